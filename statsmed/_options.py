@@ -1,0 +1,97 @@
+"""Checks of users' options, with errors that say what would have been right."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from statsmed.errors import OptionError
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """Join items with commas, cutting a long list short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    folded = {str(item).lower(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from: {listed(map(repr, folded.values()), 15)}." if folded else "Remove it."
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+
+
+def check_keys(owner: str, keys: Iterable[Any], known: Collection[str]) -> None:
+    for key in keys:
+        if key not in known:
+            raise OptionError(f"{owner} has no option {key!r}. {suggestion(key, known)}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not (is_number(value) and isinstance(value, numbers.Integral)) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_range(name: str, value: Any, low: float, high: float, ends: str = "()") -> None:
+    """Require a number in an interval whose brackets are `ends`."""
+    inside = is_number(value) and (
+        low < value < high
+        or (value == low and ends[0] == "[")
+        or (value == high and ends[1] == "]")
+    )
+    if not inside:
+        raise OptionError(
+            f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}."
+        )
+
+
+def check_alpha(alpha: Any) -> None:
+    check_range("alpha", alpha, 0, 1)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            f"rng must be a non-negative integer, a numpy Generator or None, not {rng!r}."
+        ) from error
+
+
+def strict_keywords(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Answer a misspelt keyword with the nearest right one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Returned:
+        check_keys(f"{function.__qualname__}()", kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked
