@@ -1,0 +1,1 @@
+"""Functions from arrays to frozen records. Nothing here knows pandas or statsmodels."""

@@ -1,0 +1,78 @@
+"""How far from feasible a balance problem is, and which terms are at fault."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from statsmed.errors import ConvergenceError
+from statsmed.numerics.linalg import Array
+
+# Relaxed tolerances exceed the least by this factor: at the least, few rows have any weight.
+MARGIN = 1.2
+_SMALLEST_RELAXATION = 1e-7
+_ROWS_PER_ROUND = 300
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What must be added to every tolerance, and the binding terms, worst first."""
+
+    amount: float
+    terms: tuple[int, ...]
+
+    @property
+    def real(self) -> bool:
+        return self.amount > 1e-9
+
+
+def find_shortfall(
+    matrix: Array, loadings: Array, target: Array, tolerances: Array, signed: bool
+) -> Shortfall:
+    """Minimise the largest excess imbalance of ``matrix @ loadings`` by linear programming.
+
+    Few rows carry weight at the optimum, so rows enter in rounds, as their prices ask.
+    """
+    n_terms = len(target)
+    chosen = np.unique(np.linspace(0, len(matrix) - 1, _ROWS_PER_ROUND + n_terms).astype(int))
+    while True:
+        gaps = (matrix[chosen] @ loadings - target).T
+        programme = linprog(
+            np.append(np.zeros(len(chosen)), 1.0),
+            A_ub=np.hstack([np.vstack([gaps, -gaps]), -np.ones((2 * n_terms, 1))]),
+            b_ub=np.tile(tolerances, 2),
+            A_eq=np.append(np.ones(len(chosen)), 0.0)[None],
+            b_eq=[1.0],
+            bounds=[(None if signed else 0, None)] * len(chosen) + [(0, None)],
+            options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+        )
+        if programme.status != 0:
+            raise ConvergenceError(
+                "No balancing weights were found, and the search for the cause failed too "
+                f"({programme.message}). Use fewer terms or a larger tolerance."
+            )
+        prices = programme.ineqlin.marginals[:n_terms] - programme.ineqlin.marginals[n_terms:]
+        gains = matrix @ (loadings @ prices) - target @ prices + programme.eqlin.marginals[0]
+        gains = np.abs(gains) if signed else gains
+        gains[chosen] = 0
+        entering = np.argsort(-gains)[:_ROWS_PER_ROUND]
+        entering = entering[gains[entering] > 1e-9]
+        if programme.fun <= 0 or not len(entering):
+            break
+        chosen = np.concatenate([chosen, entering])
+    blame = np.abs(prices)
+    ranked = np.argsort(-blame, kind="stable")
+    return Shortfall(
+        max(float(programme.fun), 0.0),
+        tuple(int(j) for j in ranked if blame[j] > 1e-3 * blame.max()),
+    )
+
+
+def relaxed(least: float) -> float:
+    """A tolerance `MARGIN` above the least, rounded up to two digits."""
+    value = max(MARGIN * least, _SMALLEST_RELAXATION)
+    exponent = math.floor(math.log10(value)) - 1
+    return float(f"{math.ceil(value / 10.0**exponent)}e{exponent}")

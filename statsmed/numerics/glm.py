@@ -1,0 +1,109 @@
+"""Regressions with a canonical link, for scores and for outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from statsmed.numerics.linalg import Array, Projection
+
+_MAX_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class _Family:
+    link: Callable[[float], float]
+    mean: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+    cumulant: Callable[[Array], Array]
+
+
+def _softplus(index: Array) -> Array:
+    return np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index)))
+
+
+_FAMILIES = {
+    "binomial": _Family(logit, expit, lambda mean: mean * (1 - mean), _softplus),
+    "poisson": _Family(np.log, np.exp, lambda mean: mean, np.exp),
+}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fit on some rows, with predictions for all of them.
+
+    `slopes` are the derivatives of `fitted` by the linear index; None in a linear model.
+    """
+
+    coefficients: Array
+    fitted: Array
+    slopes: Array | None
+    residuals: Array
+    shares: Array
+    information: Projection
+    converged: bool = True
+    iterations: int = 0
+
+    def response_loadings(self, fitted_loadings: Array) -> Array:
+        """How ``fitted_loadings @ fitted`` moves with each row's response.
+
+        Times `residuals`, this is also how it moves with each row's log sampling weight.
+        """
+        if self.slopes is not None:
+            fitted_loadings = fitted_loadings * self.slopes
+        return self.index_response_loadings(fitted_loadings)
+
+    def index_response_loadings(self, index_loadings: Array) -> Array:
+        """The same, for a combination of the linear indices."""
+        matrix = self.information.matrix
+        direction = self.information.solve(index_loadings @ matrix)
+        return self.shares * (matrix[self.information.rows] @ direction)
+
+
+def regress(least_squares: Projection, response: Array, family: str) -> Regression:
+    """Fit on the rows, columns and sampling weights of `least_squares`."""
+    if family != "gaussian":
+        with np.errstate(all="ignore"):
+            return _newton(least_squares, response, _FAMILIES[family])
+    coefficients = least_squares.coefficients(response)
+    fitted = least_squares.matrix @ coefficients
+    residuals = response - fitted[least_squares.rows]
+    return Regression(coefficients, fitted, None, residuals, least_squares.weights, least_squares)
+
+
+def _newton(least_squares: Projection, response: Array, family: _Family) -> Regression:
+    rows, shares = least_squares.rows, least_squares.weights
+    matrix = least_squares.matrix[rows]
+
+    def loss(index: Array) -> float:
+        return shares @ (family.cumulant(index) - response * index)
+
+    coefficients = np.zeros(matrix.shape[1])
+    coefficients[0] = np.clip(family.link(shares @ response / shares.sum()), -30, 30)
+    index = np.full(len(matrix), coefficients[0])
+    value, size, iterations = loss(index), np.inf, 0
+    while size > 1e-7 and iterations < _MAX_ITERATIONS:
+        mean = family.mean(index)
+        information = replace(least_squares, weights=shares * family.variance(mean))
+        step = information.solve((shares * (response - mean)) @ matrix)
+        move, length = matrix @ step, 1.0
+        size = np.abs(move).max()
+        # Near the optimum the loss is flat to rounding error, and full steps are safe.
+        while size * length > 0.1 and not loss(index + length * move) <= value:
+            length /= 2
+        coefficients += length * step
+        index += length * move
+        value = loss(index) if size > 0.01 else value
+        iterations += 1
+    fitted = family.mean(least_squares.matrix @ coefficients)
+    slopes = family.variance(fitted)
+    information = replace(least_squares, weights=shares * slopes[rows])
+    # Under separation the fit runs off to infinity, and its information loses rank on the way.
+    converged = size <= 1e-7 and information.root.shape == least_squares.root.shape
+    residuals = response - fitted[rows]
+    return Regression(
+        coefficients, fitted, slopes, residuals, shares, information, converged, iterations
+    )

@@ -1,0 +1,47 @@
+"""Factors that restore what fitting took from each residual."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from statsmed.numerics.linalg import Array, Projection
+
+# A residual with a leverage this near one is zero whatever the data, and nothing restores it.
+_SATURATED = 1 - 1e-9
+_BATCH_CELLS = 2_000_000
+
+
+def row_factors(projection: Projection, power: float) -> tuple[Array, int]:
+    """``(1 - h) ** -power`` for each row, and how many rows have a leverage of one."""
+    leverages = projection.leverages()
+    saturated = leverages > _SATURATED
+    leverages[saturated] = 0
+    return (1 - leverages) ** -power, int(saturated.sum())
+
+
+def cluster_factors(projection: Projection, clusters: Array) -> tuple[Array, int]:
+    """Row factors that apply ``(I - H_gg) ** -1/2`` to each cluster's weighted residual sum.
+
+    With whitened rows Z and weights k in a cluster, they are ``1 + Z f(Z' k Z) Z' k``, where
+    ``f(h) = ((1 - h) ** -1/2 - 1) / h``. Clusters of one size are decomposed together.
+    """
+    matrix, weights = projection.matrix[projection.rows], projection.weights
+    order = np.argsort(clusters, kind="stable")
+    _, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
+    factors, n_saturated = np.ones(len(weights)), 0
+    for size in np.unique(sizes):
+        members = order[starts[sizes == size, None] + np.arange(size)]
+        n_batches = min(len(members), 1 + members.size * matrix.shape[1] // _BATCH_CELLS)
+        for batch in np.array_split(members, n_batches):
+            whitened = matrix[batch] @ projection.root
+            roots = np.sqrt(weights[batch])
+            left, singular, right = np.linalg.svd(whitened * roots[..., None], full_matrices=False)
+            saturated = singular**2 > _SATURATED
+            n_saturated += int(saturated.any(axis=1).sum())
+            kept = np.sqrt(1 - np.where(saturated, 0, singular**2))
+            gains = np.where(saturated, 0, singular / (kept * (1 + kept)))
+            amounts = gains * np.einsum("gij,gi->gj", left, roots)
+            factors[batch] += np.einsum(
+                "gik,gk->gi", whitened, np.einsum("gj,gjk->gk", amounts, right)
+            )
+    return factors, n_saturated

@@ -1,0 +1,100 @@
+"""Products of tall matrices in cache-sized row blocks, and weighted least squares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[Any]
+
+_BLOCK_CELLS = 40_000
+# A column counts as dependent when this share of its square is left after the earlier ones.
+_DEPENDENT = 1e-10
+
+
+def row_blocks(matrix: Array) -> Iterator[slice]:
+    size = max(1024, _BLOCK_CELLS // max(matrix.shape[1], 1))
+    return (slice(start, start + size) for start in range(0, len(matrix), size))
+
+
+def gram(matrix: Array, weights: Array | None = None) -> Array:
+    """X' diag(weights) X, without a copy of X."""
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in row_blocks(matrix):
+        block = matrix[rows]
+        total += (block.T if weights is None else block.T * weights[rows]) @ block
+    return total
+
+
+def inverse_root(square: Array) -> Array:
+    """T with T' G T = I, leaving out each column of G that the earlier ones determine."""
+    diagonal = square.diagonal()
+    factor, failed = lapack.dpotrf(square)
+    if not failed and (factor.diagonal() ** 2 > _DEPENDENT * diagonal).all():
+        return lapack.dtrtri(factor)[0]
+    root = np.zeros_like(square)
+    rank = 0
+    for j in range(len(square)):
+        direction = -root[:, :rank] @ (square[j] @ root[:, :rank])
+        direction[j] = 1.0
+        remainder = direction @ square @ direction
+        if remainder > _DEPENDENT * diagonal[j] * (direction @ direction) and remainder > 0:
+            root[:, rank] = direction / np.sqrt(remainder)
+            rank += 1
+    return root[:, :rank]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Weighted least squares on some rows of a matrix, factorised once for many responses.
+
+    `span`, if given, restricts the regressors to ``matrix @ span``.
+    """
+
+    matrix: Array
+    rows: slice
+    weights: Array
+    span: Array | None = None
+
+    @cached_property
+    def gram(self) -> Array:
+        return gram(self.matrix[self.rows], self.weights)
+
+    @cached_property
+    def root(self) -> Array:
+        if self.span is None:
+            return inverse_root(self.gram)
+        return self.span @ inverse_root(self.span.T @ self.gram @ self.span)
+
+    def solve(self, moments: Array) -> Array:
+        return self.root @ (moments @ self.root)
+
+    def coefficients(self, response: Array) -> Array:
+        return self.solve((self.weights * response) @ self.matrix[self.rows])
+
+    def leverages(self) -> Array:
+        matrix = self.matrix[self.rows]
+        squares = np.empty(len(matrix))
+        for rows in row_blocks(matrix):
+            whitened = self.root.T @ matrix[rows].T
+            np.einsum("ij,ij->j", whitened, whitened, out=squares[rows])
+        return squares * self.weights
+
+    def unrestricted(self) -> Projection:
+        """The regression on the whole matrix, sharing this one's cross-products."""
+        if self.span is None:
+            return self
+        whole = Projection(self.matrix, self.rows, self.weights)
+        whole.__dict__["gram"] = self.gram
+        return whole
+
+    def widened(self, other: Array) -> Projection:
+        """The regression on these regressors and the columns of `other` together."""
+        own = self.matrix if self.span is None else self.matrix @ self.span
+        return Projection(np.hstack([own, other]), self.rows, self.weights)

@@ -1,0 +1,116 @@
+"""Satterthwaite degrees of freedom: ``2 E[V]^2 / Var[V]`` for an estimated variance V.
+
+Each unit's influence is a noise part, loadings times residuals, plus a remainder. As in Bell
+and McCaffrey's method, the noise is taken as normal with one covariance in each arm, so that
+its share of the uncertainty comes from the weights, and not from residuals that were small by
+luck. Residuals of one regression are correlated; that is allowed for by the rule that turns
+n into n - k, a division by one less the mean leverage. The remainder's moments are its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from statsmed.numerics.linalg import Array, row_blocks
+from statsmed.numerics.means import Estimate, Noise
+from statsmed.numerics.units import Clusters
+
+_PART_PAIRS = np.triu_indices(3)
+_MEAN_PAIRS = np.triu_indices(4)
+
+
+@dataclass(frozen=True)
+class VarianceMoments:
+    """The mean (4, 4) of the estimated covariance, and the covariance (16, 16) of its cells."""
+
+    mean: Array
+    spread: Array
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        cells = np.einsum("ci,cj->cij", contrasts, contrasts).reshape(len(contrasts), -1)
+        spread = ((cells @ self.spread) * cells).sum(axis=1)
+        squared = 2 * (cells @ self.mean.ravel()) ** 2
+        return np.divide(squared, spread, out=np.full(len(cells), np.inf), where=spread > 0)
+
+
+def variance_moments(
+    estimate: Estimate, factors: list[Array], clusters: Clusters | None
+) -> VarianceMoments:
+    """`factors` are each step's ``(1 - h) ** -1/2``."""
+    sample = estimate.sample
+    arms = [[part for part in estimate.noise if part.arm == arm] for arm in (0, 1)]
+    remainder = estimate.influence.copy()
+    for part in estimate.noise:
+        remainder[part.mean, sample.rows(part.arm)] -= part.loadings * part.residuals
+    # The ratio is free of units; a common scale keeps fourth powers within range.
+    scale = max(np.abs(estimate.influence).max(), 1e-300)
+    remainder /= scale
+
+    products, totals = np.zeros((22, 22)), np.zeros(22)
+    for features in _unit_features(estimate, arms, remainder, clusters):
+        products += features @ features.T
+        totals += features.sum(axis=1)
+    maps = [_noise_maps(parts, factors, scale) for parts in arms]
+    expected, inflated = (np.hstack(pair) for pair in zip(*maps, strict=True))
+    rest = _cell_map(*_MEAN_PAIRS, np.ones(10))
+    n_units = len(sample) if clusters is None else clusters.count
+    cross = inflated @ products[:12, 12:] @ rest.T
+    spread = 2 * (inflated @ products[:12, :12] @ inflated.T + cross + cross.T)
+    spread += rest @ (products[12:, 12:] - np.outer(totals[12:], totals[12:]) / n_units) @ rest.T
+    return VarianceMoments((expected @ totals[:12] + rest @ totals[12:]).reshape(4, 4), spread)
+
+
+def _unit_features(
+    estimate: Estimate, arms: list[list[Noise]], remainder: Array, clusters: Clusters | None
+) -> Iterator[Array]:
+    """Blocks of units, each with six products of loadings per arm and ten of remainders."""
+
+    def loading_products(arm: int, rows: slice) -> Array:
+        loadings = np.array([part.loadings[rows] for part in arms[arm]])
+        return loadings[_PART_PAIRS[0]] * loadings[_PART_PAIRS[1]]
+
+    if clusters is not None:
+        totals = clusters.total(remainder)
+        noise = [
+            clusters.total(loading_products(arm, slice(None)), estimate.sample.rows(arm))
+            for arm in (0, 1)
+        ]
+        yield np.vstack([*noise, totals[_MEAN_PAIRS[0]] * totals[_MEAN_PAIRS[1]]])
+        return
+    for arm in (0, 1):
+        own = remainder[:, estimate.sample.rows(arm)]
+        for rows in row_blocks(own.T):
+            block = own[:, rows]
+            features = np.zeros((22, block.shape[1]))
+            features[6 * arm : 6 * arm + 6] = loading_products(arm, rows)
+            np.multiply(block[_MEAN_PAIRS[0]], block[_MEAN_PAIRS[1]], out=features[12:])
+            yield features
+
+
+def _noise_maps(parts: list[Noise], factors: list[Array], scale: float) -> tuple[Array, Array]:
+    """Maps from an arm's products of loadings to cells: plain, and allowing for leverage."""
+    residuals = np.array([part.residuals * factors[part.step] for part in parts]) / scale
+    covariance = residuals @ residuals.T / residuals.shape[1]
+    means = np.array([part.mean for part in parts])
+    inflation = np.array([_free_share(part, factors[part.step]) ** -0.25 for part in parts])
+    first, second = _PART_PAIRS
+    plain = _cell_map(means[first], means[second], covariance[first, second], first != second)
+    return plain, plain * inflation[first] * inflation[second]
+
+
+def _free_share(part: Noise, factors: Array) -> float:
+    """One less the mean leverage, weighting each row by its share of the variance."""
+    squares = part.loadings**2
+    return squares @ np.maximum(factors, 1) ** -2 / squares.sum() if squares.any() else 1.0
+
+
+def _cell_map(rows: Array, columns: Array, values: Array, mirrored: Array | None = None) -> Array:
+    """Send each feature to one cell of a 4 by 4 matrix, and to the cell across the diagonal."""
+    mirrored = rows != columns if mirrored is None else mirrored
+    cells, features = np.zeros((4, 4, len(values))), np.arange(len(values))
+    cells[rows, columns, features] += values
+    cells[columns, rows, features] += values * mirrored
+    return cells.reshape(16, -1)

@@ -1,0 +1,90 @@
+"""Seeded replicates through joblib, with the same numbers on any backend."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from tqdm import tqdm
+
+from statsmed._options import Seed, check_flag, generator
+from statsmed.errors import OptionError
+
+Result = TypeVar("Result")
+
+_CHUNKS_PER_WORKER = 16
+_LARGEST_CHUNK = 50
+_SECONDS_BEFORE_PROGRESS = 2
+
+
+def _process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+@dataclass(frozen=True)
+class _Job:
+    replicate: Callable[[np.random.Generator], Any]
+    entropy: tuple[int, ...]
+    parent: tuple[str, int]
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument once per worker only if it looks large.
+        return 1_000_000
+
+
+def run_replicates(
+    replicate: Callable[[np.random.Generator], Result],
+    reps: int,
+    *,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Result]:
+    """Call `replicate` `reps` times, each with a generator that depends only on its number.
+
+    With `progress` None, a bar appears in a terminal or notebook once the run proves long.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise OptionError(
+            f"n_jobs must be a number of processes, -1 for all, or None; not {n_jobs!r}."
+        )
+    if progress is not None:
+        check_flag("progress", progress)
+    job = _Job(replicate, tuple(generator(rng).integers(2**32, size=4).tolist()), _process())
+    workers = effective_n_jobs(n_jobs)
+    size = min(-(-reps // (_CHUNKS_PER_WORKER * workers)), _LARGEST_CHUNK)
+    chunks = (range(start, min(start + size, reps)) for start in range(0, reps, size))
+    parallel = Parallel(n_jobs, return_as="generator")
+    batches = parallel(delayed(_run_chunk)(job, chunk) for chunk in chunks)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
+    results: list[Result] = []
+    with tqdm(total=reps, desc=label, disable=not shown, delay=delay) as bar:
+        for batch in batches:
+            results += batch
+            bar.update(len(batch))
+    return results
+
+
+def _run_chunk(job: _Job, numbers: range) -> list[Any]:
+    with contextlib.nullcontext() if job.parent == _process() else _one_blas_thread():
+        seeds = (np.random.SeedSequence(job.entropy, spawn_key=(number,)) for number in numbers)
+        return [job.replicate(np.random.default_rng(seed)) for seed in seeds]
+
+
+def _one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """joblib limits the threads of its own workers; a Dask worker may have been given many."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return contextlib.nullcontext()
+    return threadpool_limits(1, user_api="blas")
