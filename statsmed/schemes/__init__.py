@@ -1,0 +1,1 @@
+"""Weighting schemes: each supplies weights, and its share of the influence function."""
