@@ -1,0 +1,1 @@
+"""From frames, formulas and arrays to one frozen `Design`. Only this layer knows patsy."""
