@@ -1,0 +1,73 @@
+"""Causal mediation analysis with balancing weights, for statsmodels."""
+
+from statsmed import datasets
+from statsmed._version import __version__
+from statsmed.design.sieve import sieve
+from statsmed.errors import (
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    EffectiveSampleSizeWarning,
+    EstimationError,
+    FailedReplicatesWarning,
+    FewClustersWarning,
+    InfeasibleBalanceError,
+    NotApplicableError,
+    OptionError,
+    OverlapWarning,
+    SeparationError,
+    StatsmedError,
+    StatsmedWarning,
+)
+from statsmed.models.base import MediationModel
+from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
+from statsmed.models.minimal import MinimalWeightsMediation
+from statsmed.numerics.dispersion import Dispersion
+from statsmed.numerics.one_step import WeightsSolution, solve_weights
+from statsmed.report.summary import Summary
+from statsmed.results.bootstrap import BootstrapResults
+from statsmed.results.comparison import Comparison
+from statsmed.results.groups import GroupResults
+from statsmed.results.mediation import MediationResults
+from statsmed.results.pooling import PooledResults, pool
+from statsmed.results.sensitivity import SensitivityResults
+from statsmed.storage.files import load
+from statsmed.storage.records import restore
+
+__all__ = [
+    "BootstrapResults",
+    "CBPSMediation",
+    "Comparison",
+    "ConvergenceError",
+    "DataError",
+    "DataWarning",
+    "Dispersion",
+    "EffectiveSampleSizeWarning",
+    "EstimationError",
+    "FailedReplicatesWarning",
+    "FewClustersWarning",
+    "GroupResults",
+    "InfeasibleBalanceError",
+    "MediationModel",
+    "MediationResults",
+    "MinimalWeightsMediation",
+    "NotApplicableError",
+    "OptionError",
+    "OverlapWarning",
+    "PooledResults",
+    "PropensityMediation",
+    "RegressionMediation",
+    "SensitivityResults",
+    "SeparationError",
+    "StatsmedError",
+    "StatsmedWarning",
+    "Summary",
+    "WeightsSolution",
+    "__version__",
+    "datasets",
+    "load",
+    "pool",
+    "restore",
+    "sieve",
+    "solve_weights",
+]

@@ -1,0 +1,64 @@
+"""Fitting every method to one design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from statsmed._options import check_choice, check_keys
+from statsmed.errors import EstimationError, OptionError
+from statsmed.models.base import MediationModel
+from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
+from statsmed.models.minimal import MinimalWeightsMediation
+from statsmed.results.comparison import Comparison
+
+METHODS: dict[str, tuple[type[MediationModel], dict[str, Any]]] = {
+    "minimal": (MinimalWeightsMediation, {}),
+    "cbps": (CBPSMediation, {}),
+    "logit": (PropensityMediation, {}),
+    "logit_trimmed": (PropensityMediation, {"trim": 0.01}),
+    "regression": (RegressionMediation, {}),
+}
+
+
+def compare(
+    model: MediationModel,
+    methods: Sequence[str] | None,
+    estimators: Sequence[str] | None,
+    options: Mapping[str, Mapping[str, Any]],
+    common: dict[str, Any],
+    outcome_family: Any,
+) -> Comparison:
+    methods = chosen("methods", methods, tuple(METHODS))
+    estimators = chosen("estimators", estimators, ("eif", "ipw"))
+    check_keys("options", options, methods)
+    results, failures, order = {}, {}, []
+    for method in methods:
+        kind, defaults = METHODS[method]
+        twin = kind._from_design(model.labels, model.design, model._specification, model.formula)
+        twin._warning_prefix = None
+        for estimator in ["regression"] if kind is RegressionMediation else estimators:
+            own = {} if estimator == "regression" else {"estimator": estimator}
+            family = {} if estimator == "ipw" else {"outcome_family": outcome_family}
+            order.append((method, estimator))
+            try:
+                results[method, estimator] = twin.fit(
+                    **{**common, **family, **defaults, **options.get(method, {}), **own}
+                )
+            except EstimationError as error:
+                failures[method, estimator] = str(error)
+        twin._warning_prefix = ""
+    comparison = Comparison(results, failures, tuple(order), model.labels)
+    for note in comparison._notes():
+        note.emit()
+    return comparison
+
+
+def chosen(name: str, given: Sequence[str] | None, known: tuple[str, ...]) -> list[str]:
+    """A non-empty list of known names; all of them for None."""
+    names = list(known if given is None else [given] if isinstance(given, str) else given)
+    if not names:
+        raise OptionError(f"{name} is empty. Choose from: {', '.join(known)}.")
+    for each in names:
+        check_choice(name, each, known)
+    return list(dict.fromkeys(names))

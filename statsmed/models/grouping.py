@@ -1,0 +1,100 @@
+"""Fitting one model within each level of a variable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from statsmed.design.build import build_design
+from statsmed.design.formula import variables_of
+from statsmed.design.record import Design
+from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
+from statsmed.design.specification import Specification
+from statsmed.errors import DataError, OptionError, StatsmedError
+from statsmed.models.base import MediationModel
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.units import Clusters
+from statsmed.results.groups import GroupResults
+from statsmed.results.mediation import MediationResults
+
+_MAX_GROUPS = 100
+
+
+def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResults:
+    design, spec = model.design, model._specification
+    if spec is None:
+        raise StatsmedError("A saved or pickled model does not keep your frame. Build it again.")
+    rows, frame = design.rows, spec.source.frame
+    name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
+    groups = read_levels(by, "by", rows, frame)
+    _check_moderator(name, len(groups.levels), spec)
+    # Arrays are spread to the frame's length, so that each group can take its own rows of them.
+    if spec.sample_weights is not None and not isinstance(spec.sample_weights, str):
+        spec = replace(
+            spec, sample_weights=rows.spread(read_sample_weights(spec.sample_weights, rows, frame))
+        )
+    if options.get("scores") is not None:
+        known = read_scores(options["scores"], rows, frame)
+        options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
+    covariance = model._covariance_options(
+        options.get("cov_type", "HC2"), options.get("cov_kwds"), options.get("use_t")
+    )
+    clusters = covariance.clusters
+
+    results, scores = {}, []
+    for code, level in enumerate(groups.levels):
+        try:
+            own = build_design(spec, rows.positions[groups.codes == code])
+            twin = type(model)._from_design(own.labels, own, spec, model.formula)
+            twin._warning_prefix = f"{name} = {level}: "
+            if clusters is None:
+                results[level] = twin.fit(**options)
+            else:
+                results[level], own_scores = _fit_clustered(twin, design, clusters, options)
+                scores.append(own_scores)
+        except StatsmedError as error:
+            if not isinstance(error, OptionError):
+                error.args = (f"In the group {name} = {level}: {error}",)
+            raise
+
+    if clusters is None:
+        joint = block_diag(*(each._covariance for each in results.values()))
+    else:
+        joint = np.vstack(scores) @ np.vstack(scores).T
+    max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
+    return GroupResults(name, results, joint, max_df, model.labels)
+
+
+def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
+    later = [spec.treatment, *spec.mediator_variables, *spec.outcome.variables]
+    covariates = set(map(str, variables_of(spec.balanced.covariates)))
+    if name in set(map(str, later)) - covariates:
+        raise DataError(
+            f"{name} is the treatment, a mediator or the outcome. Group by a variable that was "
+            "fixed before the treatment."
+        )
+    if not 2 <= n_levels <= _MAX_GROUPS:
+        raise DataError(
+            f"{name} has {n_levels} levels, and fit_by needs from 2 to {_MAX_GROUPS}. Cut a "
+            "continuous variable into groups with pd.qcut."
+        )
+
+
+def _fit_clustered(
+    model: MediationModel, whole: Design, clusters: Clusters, options: dict[str, Any]
+) -> tuple[MediationResults, Array]:
+    """Fit a group, and give its scores for all clusters, since clusters may span groups."""
+    by_source_row = whole.rows.spread(whole.in_row_order(clusters.codes)).astype(int)
+    codes = model.design.rows.take(by_source_row)[model.design.order]
+    present = np.arange(clusters.count)
+    if clusters.n_strata == 1:
+        present, codes = np.unique(codes, return_inverse=True)
+    own = Clusters(codes, clusters.strata[present])
+    check_clusters(own, model.design)
+    results = model.fit(**{**options, "cov_kwds": {**options["cov_kwds"], "groups": own}})
+    scores = np.zeros((4, clusters.count))
+    scores[:, present] = results._sandwich().scores()
+    return results, scores

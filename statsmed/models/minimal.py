@@ -1,0 +1,105 @@
+"""The package's main model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from statsmed._options import Seed, check_choice, check_count, generator, strict_keywords
+from statsmed.errors import InfeasibleBalanceError, OptionError
+from statsmed.models.base import MediationModel
+from statsmed.models.options import read_tolerances
+from statsmed.numerics.dispersion import Dispersion, conjugate_of
+from statsmed.results.mediation import MediationResults
+from statsmed.schemes.minimal import MinimalWeights
+from statsmed.schemes.tuning import tune
+
+
+class MinimalWeightsMediation(MediationModel):
+    """Mediation analysis with two-step minimal-dispersion balancing weights.
+
+    Step 1 weights one arm to the full sample on the covariates. Step 2 weights the other arm to
+    that weighted arm on covariates and mediators. See `MediationModel` for the arguments.
+
+    References
+    ----------
+    Kawato, K. Balancing Weights for Causal Mediation Analysis.
+    """
+
+    @strict_keywords
+    def fit(
+        self,
+        *,
+        estimator: Literal["eif", "ipw"] = "eif",
+        dispersion: Literal["entropy", "quadratic"] | Dispersion = "entropy",
+        nonnegative: bool = True,
+        tolerance: Any = 0,
+        grid_size: int | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+        outcome_family: Any = None,
+        cov_type: str = "HC2",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> MediationResults:
+        """Solve for the weights and estimate the effects.
+
+        Parameters
+        ----------
+        estimator : {"eif", "ipw"}
+            Weights with outcome regressions, or weights alone. They agree under exact balance
+            when the regressions are linear in the balanced terms.
+        dispersion : {"entropy", "quadratic"} or Dispersion
+            The penalty on the weights.
+        nonnegative : bool
+            Whether to forbid negative weights. Entropy weights are positive either way.
+        tolerance : float, pair, dict, "auto" or "tune"
+            The imbalance allowed, in full-sample standard deviations: one number; a pair for
+            steps 1 and 2; or a dict by term, with other terms exact. "auto" is exact where that
+            is feasible, and elsewhere 20% above the least feasible tolerance. "tune" is the
+            paper's bootstrap choice.
+        grid_size, n_resamples : int, optional
+            For "tune": the tolerances tried in each step (500), and the resamples (50).
+        rng : int or numpy.random.Generator, optional
+            For "tune".
+        outcome_family : str or statsmodels family, optional
+            ``Binomial()`` or ``Poisson()`` for the outcome regressions; linear by default.
+        cov_type : {"HC2", "HC0", "HC3", "cluster", "eif"}
+            The HC types use the estimator's exact influence function. "eif" is the paper's
+            formula, which often does not cover.
+        cov_kwds : dict, optional
+            For "cluster": ``groups`` and optionally ``strata``, as column names or arrays, and
+            ``correction``, "CR2" or "CR1".
+        use_t : bool, optional
+            Whether to use t quantiles. By default all but "HC0" and "eif" do.
+
+        Raises
+        ------
+        InfeasibleBalanceError
+            If no weights meet the tolerances. It names one that works.
+        """
+        check_choice("estimator", estimator, ("eif", "ipw"))
+        conjugate_of(dispersion, nonnegative)
+        options = self._covariance_options(cov_type, cov_kwds, use_t)
+        rule = tolerance if isinstance(tolerance, str) else None
+        if rule is not None:
+            check_choice("tolerance", rule, ("auto", "tune"))
+        if rule != "tune" and (grid_size is not None or n_resamples is not None):
+            raise OptionError("grid_size and n_resamples are for tolerance='tune'. Omit them.")
+        tolerances = read_tolerances(0 if rule else tolerance, self.design)
+        scheme = MinimalWeights(dispersion, bool(nonnegative), tolerances, auto=rule == "auto")
+        method, path = self._method(scheme, estimator, outcome_family), None
+        try:
+            if rule == "tune":
+                grid_size = 500 if grid_size is None else grid_size
+                n_resamples = 50 if n_resamples is None else n_resamples
+                check_count("grid_size", grid_size, 2)
+                check_count("n_resamples", n_resamples, 1)
+                scheme, path = tune(
+                    scheme, self.design.sample, grid_size, n_resamples, generator(rng)
+                )
+            return self._results(replace(method, scheme=scheme), options, tuning=path)
+        except InfeasibleBalanceError as error:
+            error.args = (" ".join([str(error), *self.design.overlap[:5]]),)
+            raise

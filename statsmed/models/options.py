@@ -1,0 +1,92 @@
+"""Reading the `tolerance` and `outcome_family` options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from statsmed._options import check_choice, check_range, suggestion
+from statsmed.design.record import Design, Labels
+from statsmed.errors import DataError, OptionError
+from statsmed.estimands import STEPS
+
+_FAMILIES = {
+    "gaussian": (families.Gaussian, families.links.Identity, -np.inf, np.inf),
+    "binomial": (families.Binomial, families.links.Logit, 0, 1),
+    "poisson": (families.Poisson, families.links.Log, 0, np.inf),
+}
+
+
+def read_tolerances(tolerance: Any, design: Design) -> tuple[dict[str, float], ...]:
+    """For each weight vector, the terms that have a positive tolerance."""
+    is_pair = isinstance(tolerance, tuple | list) or np.ndim(tolerance) > 0
+    pair = tolerance if is_pair and not isinstance(tolerance, pd.Series) else (tolerance, tolerance)
+    if len(pair) != 2:
+        raise OptionError(
+            "tolerance must be a number, a pair (step 1, step 2), a dict from term to number, "
+            f"'auto' or 'tune'; it has {len(pair)} entries."
+        )
+    by_step = []
+    for step, given in enumerate(pair, start=1):
+        names = design.sample.basis.term_names(step)
+        if isinstance(given, Mapping | pd.Series):
+            by_column = _by_column(dict(given), design)
+        else:
+            check_range("tolerance", given, 0, np.inf, "[)")
+            by_column = dict.fromkeys(names, given)
+        by_step.append({name: float(by_column[name]) for name in names if by_column.get(name)})
+    return tuple(by_step[step - 1] for _, step in STEPS)
+
+
+def _by_column(given: dict[Any, Any], design: Design) -> dict[str, float]:
+    """Spread each term's tolerance over its columns; a column's own entry comes first."""
+    labels = design.labels
+    known = {_key(name): name for name in (*design.origins, *labels.covariates, *labels.mediators)}
+    values = {}
+    for name, value in given.items():
+        if _key(name) not in known:
+            raise OptionError(
+                f"tolerance names {name!r}, which is not a term. {suggestion(name, known.values())}"
+            )
+        check_range(f"The tolerance of {name}", value, 0, np.inf, "[)")
+        values[known[_key(name)]] = value
+    return {
+        column: values.get(column, values.get(origin[0], 0))
+        for column, origin in design.origins.items()
+    }
+
+
+def _key(name: Any) -> str:
+    """patsy respaces code, so ``I(x**2)`` must find ``I(x ** 2)``."""
+    return str(name).replace(" ", "") if "(" in str(name) else str(name)
+
+
+def read_family(family: Any, estimator: str, labels: Labels) -> str:
+    if family is None:
+        return "gaussian"
+    if estimator == "ipw":
+        raise OptionError("estimator='ipw' has no outcome regressions. Omit outcome_family.")
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if isinstance(family, str):
+        name = family.lower()
+        check_choice("outcome_family", name, _FAMILIES)
+    else:
+        name = type(family).__name__.lower()
+        kind, link = _FAMILIES.get(name, (None, None))[:2]
+        if type(family) is not kind or type(family.link) is not link:
+            raise OptionError(
+                "outcome_family must be statsmodels' Gaussian(), Binomial() or Poisson() with its "
+                "default link, or the name of one."
+            )
+    (low, high), (least, most) = labels.outcome_range, _FAMILIES[name][2:]
+    if low < least or high > most:
+        raise DataError(
+            f"The {name} family needs an outcome from {least} to {most}, but {labels.outcome} "
+            f"runs from {low:g} to {high:g}. Recode it, or omit outcome_family."
+        )
+    return name

@@ -1,0 +1,1 @@
+"""Results in the manner of statsmodels: labelled estimates, tests and tables."""

@@ -1,0 +1,135 @@
+"""Several methods on the same rows, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from statsmed._options import strict_keywords
+from statsmed.design.record import Labels
+from statsmed.errors import Note, OptionError, StatsmedError
+from statsmed.estimands import EFFECTS, MEANINGS
+from statsmed.report import plots
+from statsmed.report.summary import Summary, interval_table
+from statsmed.report.tables import Cell, Table, fixed, number
+from statsmed.results.diagnostics import data_facts
+from statsmed.results.inference import TIDY_COLUMNS
+from statsmed.results.mediation import MediationResults
+from statsmed.results.saveable import Saveable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Key = tuple[str, str]
+
+
+def _label(key: Key) -> str:
+    return key[0] if key[1] == "regression" else f"{key[0]} ({key[1]})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Saveable):
+    """The results of ``model.compare()``.
+
+    ``comparison["cbps", "ipw"]`` is one method's full results, and ``comparison["cbps"]`` is
+    those of its first estimator.
+
+    Attributes
+    ----------
+    results : dict
+        MediationResults by (method, estimator).
+    failures : dict
+        The reason, by (method, estimator), for each that has no results.
+    """
+
+    results: dict[Key, MediationResults]
+    failures: dict[Key, str]
+    order: tuple[Key, ...]
+    labels: Labels
+
+    def __getitem__(self, key: str | Key) -> MediationResults:
+        for candidate in self.order:
+            if key in (candidate, candidate[0]):
+                if candidate in self.failures:
+                    raise StatsmedError(f"{_label(candidate)} failed. {self.failures[candidate]}")
+                return self.results[candidate]
+        raise OptionError(f"{key!r} was not compared. Choose from: {self.order}.")
+
+    @strict_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Long, with method, estimator, effect and the tidy columns; NaN for a failed method."""
+        blank = pd.DataFrame(index=list(EFFECTS), columns=TIDY_COLUMNS, dtype=float)
+        frames = {
+            key: self.results[key].summary_frame(alpha) if key in self.results else blank
+            for key in self.order
+        }
+        return pd.concat(frames, names=["method", "estimator", "effect"]).reset_index()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """By method: the worst TASMD, the smallest effective sample size, and any failure."""
+        rows = []
+        for key in self.order:
+            own = self.results[key].diagnostics() if key in self.results else None
+            figures = (
+                [float("nan")] * 2 if own is None else [own["max_tasmd"].max(), own["ess"].min()]
+            )
+            rows.append([*key, *figures, self.failures.get(key, "")])
+        return pd.DataFrame(
+            rows, columns=["method", "estimator", "max_tasmd", "min_ess", "failure"]
+        )
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Each effect across the methods, then their balance and effective sample sizes."""
+        facts = data_facts(self.labels)
+        covariances = dict.fromkeys(each._inference.description for each in self.results.values())
+        tables = [Table([*facts, ["Covariance:", " / ".join(covariances) or "none"]])]
+        frames = {_label(key): each.summary_frame(alpha) for key, each in self.results.items()}
+        for effect in EFFECTS if frames else ():
+            rows = pd.DataFrame({label: frame.loc[effect] for label, frame in frames.items()}).T
+            tables.append(interval_table(rows, alpha, f"{effect}: {MEANINGS[effect]}"))
+        weights: list[list[Cell]] = [
+            [_label(key), "failed", ""]
+            if failure
+            else [_label(key), number(worst, 2), fixed(size, 1)]
+            for key, (_, _, _, worst, size, failure) in zip(
+                self.order, self.diagnostics().itertuples(), strict=True
+            )
+        ]
+        tables.append(Table(weights, ["", "worst TASMD", "smallest effective sample size"]))
+        return Summary("Causal mediation analysis by several methods", tables, self._notes())
+
+    def _notes(self) -> list[Note]:
+        """Each note once, with the methods that it concerns."""
+        concerned: dict[Note, list[str]] = {}
+        for key, reason in self.failures.items():
+            concerned.setdefault(Note(f"failed. {reason}"), []).append(_label(key))
+        for key, each in self.results.items():
+            for note in each._notes:
+                concerned.setdefault(note, []).append(_label(key))
+        return [
+            Note(f"{', '.join(who)}: {note.text}", note.category) for note, who in concerned.items()
+        ]
+
+    def _fitted(self) -> dict[Key, MediationResults]:
+        if not self.results:
+            raise StatsmedError("Every method failed, so there is nothing to plot. See summary().")
+        return self.results
+
+    @strict_keywords
+    def plot_effects(
+        self, ax: Axes | None = None, *, scale: str = "difference", alpha: float = 0.05
+    ) -> Figure:
+        """Plot every method's effects and intervals, and return the figure."""
+        frames = {_label(key): each.effects(scale, alpha) for key, each in self._fitted().items()}
+        return plots.plot_effects(frames, self.labels.outcome, scale, alpha, ax)
+
+    @strict_keywords
+    def plot_balance(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """A love plot with one marker for each method, and a panel for each step."""
+        frames = {method: each.balance() for (method, _), each in self._fitted().items()}
+        return plots.plot_balance(frames, ax)

@@ -1,0 +1,155 @@
+"""Effects within the levels of a baseline variable, and their differences."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from statsmed._options import check_choice, strict_keywords, suggestion
+from statsmed.design.record import Labels
+from statsmed.errors import Note, OptionError
+from statsmed.estimands import CONTRASTS, EFFECTS
+from statsmed.numerics.linalg import Array
+from statsmed.report import plots
+from statsmed.report.summary import Summary, inference_table, meanings_table
+from statsmed.report.tables import Cell, Table, fixed, pvalue
+from statsmed.results import diagnostics
+from statsmed.results.inference import joint_test, standard_errors, tidy
+from statsmed.results.mediation import MediationResults
+from statsmed.results.saveable import Saveable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupResults(Saveable):
+    """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
+
+    Attributes
+    ----------
+    by : str
+    results : dict
+        MediationResults by level.
+    """
+
+    by: str
+    results: dict[Any, MediationResults]
+    covariance: Array
+    max_df: float
+    labels: Labels
+
+    def __getitem__(self, level: Any) -> MediationResults:
+        if level not in self.results:
+            raise OptionError(
+                f"{level!r} is not a level of {self.by}. {suggestion(level, self.results)}"
+            )
+        return self.results[level]
+
+    @property
+    def _means(self) -> Array:
+        return np.concatenate([each._means for each in self.results.values()])
+
+    def _df(self, contrasts: Array) -> Array:
+        """Welch and Satterthwaite's combination of the groups' degrees of freedom."""
+        total, spread = np.zeros((2, len(contrasts)))
+        parts = np.split(contrasts, len(self.results), axis=1)
+        for part, each in zip(parts, self.results.values(), strict=True):
+            variance = standard_errors(part, each._covariance) ** 2
+            total += variance
+            spread += variance**2 / each._df(part)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.fmin(total**2 / spread, self.max_df)
+
+    def _against(self, reference: Any, effects: Array) -> tuple[Array, list[Any]]:
+        """Contrasts of each other group with the reference, and those groups' levels."""
+        levels = list(self.results)
+        reference = levels[0] if reference is None else reference
+        self[reference]
+        identity, position = np.eye(len(levels)), levels.index(reference)
+        differences = np.delete(identity - identity[position], position, axis=0)
+        return np.kron(differences, effects), levels[:position] + levels[position + 1 :]
+
+    @strict_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Long, with columns group, effect and the tidy ones."""
+        return _stacked({level: each.summary_frame(alpha) for level, each in self.results.items()})
+
+    @strict_keywords
+    def differences(self, reference: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each group's effects less the reference's, by default the first level's.
+
+        Long, with columns group, effect, the tidy ones and df.
+        """
+        contrasts, levels = self._against(reference, CONTRASTS)
+        frames = {}
+        for level, own in zip(levels, np.split(contrasts, len(levels)), strict=True):
+            errors, df = standard_errors(own, self.covariance), self._df(own)
+            frames[level] = tidy(own @ self._means, errors, df, alpha, list(EFFECTS)).assign(df=df)
+        return _stacked(frames)
+
+    @strict_keywords
+    def test_equality(self, effects: str | Sequence[str] = EFFECTS) -> ContrastResults:
+        """Test that the given effects, by default all, are the same in every group."""
+        names = [effects] if isinstance(effects, str) else list(effects) or [""]
+        for name in names:
+            check_choice("effects", name, EFFECTS)
+        contrasts, _ = self._against(None, CONTRASTS[[EFFECTS.index(name) for name in names]])
+        df = self._df if next(iter(self.results.values())).use_t else None
+        return joint_test(contrasts, np.zeros(len(contrasts)), self._means, self.covariance, df)
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The effects by group, their differences, and the tests of equality."""
+        reference, first = next(iter(self.results.items()))
+        facts = diagnostics.data_facts(self.labels) + diagnostics.method_facts(first._fit)
+        tables = [Table([*facts, ["Covariance:", first.cov_type], ["Groups:", self.by]])]
+        notes: list[Note | str] = []
+        for level, each in self.results.items():
+            own, (n_control, n_treated) = each.diagnostics(), each.model.labels.arm_sizes
+            title = (
+                f"{self.by} = {level}: {n_treated} treated, {n_control} control; worst TASMD "
+                f"{own['max_tasmd'].max():.3f}, smallest ESS {own['ess'].min():.1f}"
+            )
+            tables.append(inference_table(each.summary_frame(alpha), alpha, each.df, title))
+            notes += [Note(f"{self.by} = {level}: {n.text}", n.category) for n in each._notes]
+        for level, frame in self.differences(alpha=alpha).groupby("group", sort=False):
+            title = f"Difference: {level} less {reference}"
+            tables.append(inference_table(frame.set_index("effect"), alpha, frame["df"], title))
+        tables += [self._equality_table(first.use_t), meanings_table()]
+        return Summary("Causal mediation analysis by group", tables, notes)
+
+    def _equality_table(self, use_f: bool) -> Table:
+        rows: list[list[Cell]] = []
+        for name, effects in [*zip(EFFECTS, EFFECTS, strict=True), ("all", EFFECTS)]:
+            try:
+                test = self.test_equality(effects)
+            except OptionError:
+                rows.append([name, "too few clusters", "", ""])
+                continue
+            df = f"{test.df_num}, {test.df_denom:.1f}" if use_f else str(test.df_denom)
+            rows.append([name, fixed(test.statistic, 2), df, pvalue(float(test.pvalue))])
+        header = ["", "F" if use_f else "chi2", "df", "p-value"]
+        return Table(rows, header, "Tests that the effects are equal in all groups")
+
+    @strict_keywords
+    def plot_effects(
+        self, ax: Axes | None = None, *, scale: str = "difference", alpha: float = 0.05
+    ) -> Figure:
+        """Plot each group's effects and intervals, and return the figure."""
+        frames = {
+            f"{self.by} = {k}": each.effects(scale, alpha) for k, each in self.results.items()
+        }
+        return plots.plot_effects(frames, self.labels.outcome, scale, alpha, ax)
+
+
+def _stacked(frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    stacked = pd.concat(frames.values()).rename_axis("effect").reset_index()
+    stacked.insert(0, "group", [level for level in frames for _ in EFFECTS])
+    return stacked

@@ -1,0 +1,55 @@
+"""Saving, pickling and copying, the same for every kind of result."""
+
+from __future__ import annotations
+
+import copy
+import os
+from typing import IO, Any
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+class Saveable:
+    """Pickles as a versioned record of plain values, which every later release opens."""
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write to a path or a binary file.
+
+        With `remove_data`, the file holds nothing about single rows. The object is unchanged.
+        """
+        from statsmed.storage import files
+
+        saved = self
+        if remove_data:
+            saved = copy.deepcopy(self)
+            saved.remove_data()
+        files.write(saved, fname)
+
+    @classmethod
+    def load(cls, fname: File) -> Any:
+        """Open a saved result. The same as `statsmed.load`."""
+        from statsmed.storage import files
+
+        return files.load(fname)
+
+    def remove_data(self) -> None:
+        """Forget everything about single rows, and keep the estimates and tables."""
+        for value in vars(self).values():
+            for held in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(held, Saveable):
+                    held.remove_data()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from statsmed.storage import records
+
+        return records.restore, (records.to_record(self),)
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin

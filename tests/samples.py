@@ -1,0 +1,47 @@
+"""Data and models that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import statsmed
+
+MODELS = [
+    statsmed.MinimalWeightsMediation,
+    statsmed.CBPSMediation,
+    statsmed.PropensityMediation,
+    statsmed.RegressionMediation,
+]
+EFFECTS = ["ATE", "NDE0", "NDE1", "NIE0", "NIE1"]
+MEANS = ["Y0M0", "Y0M1", "Y1M0", "Y1M1"]
+
+
+def draw(n=300, seed=0):
+    """A confounded sample in which NDE = 0.5 and NIE = 0.42."""
+    rng = np.random.default_rng(seed)
+    x1, x2 = rng.normal(size=(2, n))
+    group = rng.choice(["a", "b", "c"], n)
+    d = (rng.random(n) < expit(0.5 * x1 - 0.4 * x2)).astype(int)
+    m = 0.6 * d + 0.5 * x1 + rng.normal(size=n)
+    y = 0.5 * d + 0.7 * m + x1 + 0.5 * x2 + 0.3 * (group == "b") + rng.normal(size=n)
+    columns = {"y": y, "d": d, "m": m, "x1": x1, "x2": x2, "group": group}
+    return pd.DataFrame(columns | {"w": rng.uniform(0.5, 2, n), "school": rng.integers(40, size=n)})
+
+
+def build(data, kind=statsmed.MinimalWeightsMediation, formula="y ~ x1 + x2", **options):
+    return kind.from_formula(formula, data, **{"treatment": "d", "mediators": "m"} | options)
+
+
+def assert_same(result, expected, tolerance=1e-8):
+    np.testing.assert_allclose(result.params, expected.params, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(result.bse, expected.bse, rtol=tolerance, atol=tolerance)
+
+
+def wage_expectations():
+    path = Path(__file__).parents[2] / "shared" / "data" / "wexpect.csv"
+    if not path.exists():
+        pytest.skip("wexpect.csv, from the R package causalweight, is not in ../shared/data")
+    return pd.read_csv(path)
