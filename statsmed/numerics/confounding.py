@@ -8,13 +8,17 @@ the arm's residual variance times its mean squared relative weight.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.weighting import Chain
+from statsmed.numerics.sample import Sample
+from statsmed.numerics.weighting import Chain, Chains, Scheme
+
+# Sampling weights must be positive, and first-step weights need not be.
+_LEAST_RELATIVE_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,33 @@ class BiasScale:
         of_variance[rows] += regression.response_loadings(on_fitted) * residuals
         total = self.mean_squared_weight * of_variance + self.residual_variance * of_weights
         return total / (2 * self.value) if self.value else total
+
+
+def as_if_randomised(chains: Chains) -> Sample:
+    """The sample under its first-step weights, where no covariate predicts the treatment.
+
+    A hidden confounder is assumed not to predict it, so benchmarks are measured here. In the
+    sample as drawn, a covariate's links with the treatment and with the mediators can cancel
+    in the weights, and a strong confounder then looks harmless.
+    """
+    sample = chains[0].sample
+    relative = [chain.first.weights / sample.arm_shares[chain.arm] for chain in chains]
+    return sample.reweighted(np.maximum(np.concatenate(relative), _LEAST_RELATIVE_WEIGHT))
+
+
+def added_strengths(sample: Sample, scheme: Scheme, family: str, columns: set[str]) -> Array:
+    """cf_y and cf_d, by chain, of a confounder that gains as much again as `columns` gain."""
+    basis = sample.basis.without(columns)
+    shared = sample.outcome_basis is sample.basis
+    outcome_basis = basis if shared else sample.outcome_basis.without(columns)
+    shorter = replace(sample, basis=basis, outcome_basis=outcome_basis)
+    strengths = []
+    for chains in zip(scheme.weigh(sample), scheme.weigh(shorter), strict=True):
+        long, short = (BiasScale.of(chain, family) for chain in chains)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cf_y = short.residual_variance / long.residual_variance - 1
+        strengths.append([cf_y, 1 - short.mean_squared_weight / long.mean_squared_weight])
+    return np.fmax(strengths, 0)
 
 
 def bias_factor(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:

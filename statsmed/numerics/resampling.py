@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from statsmed.errors import EstimationError
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, inverse_root
 from statsmed.numerics.means import Estimate
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
@@ -16,7 +16,10 @@ from statsmed.numerics.weighting import Scheme
 
 @dataclass(frozen=True)
 class Refit:
-    """Perturb the sampling weights, smoothly or by resampling, and estimate everything again."""
+    """Perturb the sampling weights, smoothly or by resampling, and estimate everything again.
+
+    `unidentified` is the original fit's count of `unidentified_terms`.
+    """
 
     sample: Sample
     scheme: Scheme
@@ -24,6 +27,7 @@ class Refit:
     family: str
     clusters: Clusters | None
     smooth: bool
+    unidentified: int = 0
 
     def __call__(self, rng: np.random.Generator) -> Array | str:
         """The four means, or the reason that there are none."""
@@ -32,6 +36,10 @@ class Refit:
         except EstimationError as error:
             return str(error).split(". ")[0].rstrip(".") + "."
         estimate = Estimate(chains, self.estimator, self.family)
+        if len(estimate.sample) < len(self.sample) and (
+            unidentified_terms(estimate) > self.unidentified
+        ):
+            return "A term of the outcome regressions varied in one arm only."
         if not (np.isfinite(estimate.means).all() and estimate.regressions_converged):
             return "An outcome regression did not converge."
         return estimate.means
@@ -43,3 +51,16 @@ class Refit:
         if self.smooth:
             return rng.standard_exponential(n_rows)
         return np.bincount(rng.integers(n_rows, size=n_rows), minlength=n_rows)
+
+
+def unidentified_terms(estimate: Estimate) -> int:
+    """How many directions an arm's outcome regression must predict along without data.
+
+    Least squares drops them silently, which makes the estimate depend on the terms' coding.
+    """
+    if estimate.estimator == "ipw" or estimate.balances_outcome_basis:
+        return 0
+    sample = estimate.sample
+    control, treated = (sample.regression(arm, 2, sample.outcome_basis) for arm in (0, 1))
+    rank = inverse_root(control.gram + treated.gram).shape[1]
+    return 2 * rank - control.root.shape[1] - treated.root.shape[1]

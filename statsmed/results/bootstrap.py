@@ -23,7 +23,7 @@ from statsmed.design.record import Labels
 from statsmed.errors import EstimationError, FailedReplicatesWarning, Note, OptionError
 from statsmed.estimands import CONTRASTS, EFFECTS
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.resampling import Refit
+from statsmed.numerics.resampling import Refit, unidentified_terms
 from statsmed.parallel import run_replicates
 from statsmed.report.summary import Summary, interval_table, meanings_table
 from statsmed.report.tables import Table
@@ -111,7 +111,8 @@ class BootstrapResults(Saveable):
 
         Refits give percentile intervals. Multiplier intervals are symmetric, and carry the
         fit's degrees of freedom. Simultaneous intervals cover all five effects at once; they
-        come from the largest standardised deviation in each replicate.
+        come from the largest standardised deviation in each replicate, and always contain the
+        single intervals.
         """
         check_alpha(alpha)
         if len(self.draws) * alpha < 2:
@@ -119,12 +120,20 @@ class BootstrapResults(Saveable):
                 f"{len(self.draws)} replicates are too few for alpha={alpha:g}. Use at least "
                 f"{np.ceil(2 / alpha):.0f}."
             )
-        if self.method != "multiplier" and not simultaneous:
-            return self.replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
-        deviations = self._standardised.max(axis=1) if simultaneous else self._standardised
-        tail = 2 * stats.norm.sf(deviations.quantile(1 - alpha))
+        if self.method == "multiplier":
+            lower, upper = self._symmetric_limits(self._standardised, alpha)
+        else:
+            lower, upper = _quantile(self.replicates, [alpha / 2, 1 - alpha / 2])
+        if simultaneous:
+            joint = self._symmetric_limits(self._standardised.max(axis=1), alpha)
+            lower, upper = np.minimum(lower, joint[0]), np.maximum(upper, joint[1])
+        return pd.DataFrame({0: lower, 1: upper}, list(EFFECTS))
+
+    def _symmetric_limits(self, deviations: pd.DataFrame | pd.Series, alpha: float) -> Array:
+        """The deviations' quantile, as a normal one, becomes the t quantile with the same tail."""
+        tail = 2 * stats.norm.sf(_quantile(deviations, 1 - alpha))
         margins = critical_values(tail, self.df) * self.bse
-        return pd.DataFrame({0: self.params - margins, 1: self.params + margins})
+        return np.array([self.params - margins, self.params + margins])
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
@@ -156,6 +165,11 @@ class BootstrapResults(Saveable):
         return Summary("Bootstrap of a causal mediation analysis", tables, notes)
 
 
+def _quantile(values: pd.DataFrame | pd.Series, levels: float | list[float]) -> Array:
+    """Order statistic ``(B + 1) p``. With numpy's default, 50 replicates cover 91% for 95%."""
+    return np.quantile(values.to_numpy(), levels, axis=0, method="weibull")
+
+
 def run_bootstrap(
     results: MediationResults,
     reps: int,
@@ -179,17 +193,19 @@ def run_bootstrap(
         scheme = fit.method.scheme.for_refits(estimate.chains)
         # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
         sample, smooth = replace(estimate.sample), method == "exponential"
-        refit = Refit(sample, scheme, estimate.estimator, estimate.family, clusters, smooth)
+        gaps = unidentified_terms(estimate)
+        refit = Refit(sample, scheme, estimate.estimator, estimate.family, clusters, smooth, gaps)
         outcomes = run_replicates(
             refit, reps, rng=rng, n_jobs=n_jobs, progress=progress, label="bootstrap"
         )
         failures.update(outcome for outcome in outcomes if isinstance(outcome, str))
         draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     if failures.total() > max_failed * reps or len(draws) < 0.8 * MIN_REPS:
+        smoother = "or method='exponential', which keeps the rows; " * (method == "resample")
         raise EstimationError(
             f"{_count_failures(failures, reps)} The rest would not show the estimator's spread. "
-            "Use method='multiplier', which cannot fail; or method='exponential', which keeps "
-            "every row; or fit with fewer terms or a tolerance; or raise max_failed."
+            f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms or a "
+            "tolerance; or raise reps and max_failed."
         )
     for note in _failure_notes(failures, reps):
         note.emit()

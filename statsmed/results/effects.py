@@ -16,7 +16,7 @@ from statsmed.estimands import CONTRASTS, EFFECTS, MEANS
 from statsmed.numerics.linalg import Array
 from statsmed.report import plots
 from statsmed.results import ratios
-from statsmed.results.inference import joint_test, standard_errors, tidy
+from statsmed.results.inference import NO_ESTIMATE, joint_test, standard_errors, tidy
 from statsmed.results.saveable import Saveable
 
 if TYPE_CHECKING:
@@ -131,7 +131,13 @@ class EffectResults(Saveable, LikelihoodModelResults):
     ) -> Any:
         """The covariance of the effects, of rank three. The arguments are statsmodels'."""
         given = None if cov_p is None else np.asarray(cov_p)
-        covariance = super().cov_params(r_matrix, column, scale, given, other)
+        try:
+            covariance = super().cov_params(r_matrix, column, scale, given, other)
+        except (ValueError, IndexError, TypeError) as error:
+            raise OptionError(
+                f"Cannot read the arguments of cov_params ({error}). Give a matrix with five "
+                "columns, or positions in column; to select by name, use cov_params().loc."
+            ) from error
         if r_matrix is None and column is None:
             return pd.DataFrame(covariance, list(EFFECTS), list(EFFECTS))
         return covariance
@@ -174,9 +180,11 @@ class EffectResults(Saveable, LikelihoodModelResults):
         """Test each linear constraint, such as ``"NIE0 = NIE1"``, on its own."""
         contrasts, values = _constraints(r_matrix)
         if not np.abs(contrasts).max(axis=1).all():
+            raise OptionError(NO_ESTIMATE)
+        if use_t and not self.use_t:
             raise OptionError(
-                "A constraint involves no estimate, since ATE = NDE0 + NIE1 = NDE1 + NIE0 by "
-                "definition. Remove it."
+                "This result has normal quantiles, and no degrees of freedom for a t test. Pass "
+                "use_t=True to fit() or to get_robustcov_results()."
             )
         effects, errors = contrasts @ self._means, standard_errors(contrasts, self._with(cov_p))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -201,7 +209,8 @@ class EffectResults(Saveable, LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear constraints jointly; by F if `use_t`. The statistic is always a scalar.
 
-        Constraints that follow from others are not counted.
+        Constraints that follow from others are not counted. With q of them and v degrees of
+        freedom, F is the Wald statistic times ``(v - q + 1) / (v q)``, as in Hotelling's test.
         """
         if invcov is not None or df_constraints is not None:
             raise NotApplicableError(
@@ -221,7 +230,7 @@ class EffectResults(Saveable, LikelihoodModelResults):
         if cov_p is None:
             return self._covariance
         inverse = np.linalg.pinv(CONTRASTS)
-        given = np.asarray(cov_p, dtype=float)
+        given = np.asarray(_by_name(_by_name(cov_p, 0), 1), dtype=float)
         if given.shape == (5, 5):
             of_means = inverse @ given @ inverse.T
             if np.allclose(CONTRASTS @ of_means @ CONTRASTS.T, given, atol=1e-8 * given.max()):
@@ -263,6 +272,8 @@ class EffectResults(Saveable, LikelihoodModelResults):
 
 def _constraints(r_matrix: Any) -> tuple[Array, Array]:
     """Constraints on the effects, as contrasts of the means and their values."""
+    if isinstance(r_matrix, pd.Series | pd.DataFrame):
+        r_matrix = _by_name(r_matrix, r_matrix.ndim - 1).to_numpy()
     try:
         parsed = patsy.DesignInfo(list(EFFECTS)).linear_constraint(r_matrix)
     except (patsy.PatsyError, ValueError, TypeError) as error:
@@ -270,4 +281,17 @@ def _constraints(r_matrix: Any) -> tuple[Array, Array]:
             f"Cannot read the constraints ({getattr(error, 'message', error)}). Write them in "
             f"{', '.join(EFFECTS)}, as in 'NIE0 = NIE1', or as a matrix with five columns."
         ) from error
-    return parsed.coefs @ CONTRASTS, parsed.constants.ravel()
+    if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+        raise OptionError("The constraints hold missing or infinite numbers. Mend them.")
+    contrasts = parsed.coefs @ CONTRASTS
+    # What is left of an identity such as ATE = NDE0 + NIE1 is rounding error, not a hypothesis.
+    contrasts[np.abs(contrasts) < 1e-12 * np.abs(parsed.coefs).max(axis=1, keepdims=True)] = 0
+    return contrasts, parsed.constants.ravel()
+
+
+def _by_name(values: Any, axis: int) -> Any:
+    """Put an axis that is labelled with the effects in their order."""
+    labelled = isinstance(values, pd.Series | pd.DataFrame) and axis < values.ndim
+    if labelled and sorted(map(str, values.axes[axis])) == sorted(EFFECTS):
+        return values.reindex(list(EFFECTS), axis=axis)
+    return values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 class GroupResults(Saveable):
     """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
 
+    Iterating gives the levels.
+
     Attributes
     ----------
     by : str
@@ -51,6 +53,12 @@ class GroupResults(Saveable):
                 f"{level!r} is not a level of {self.by}. {suggestion(level, self.results)}"
             )
         return self.results[level]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
 
     @property
     def _means(self) -> Array:
@@ -131,7 +139,7 @@ class GroupResults(Saveable):
             try:
                 test = self.test_equality(effects)
             except OptionError:
-                rows.append([name, "too few clusters", "", ""])
+                rows.append([name, "too few df", "", ""])
                 continue
             df = f"{test.df_num}, {test.df_denom:.1f}" if use_f else str(test.df_denom)
             rows.append([name, fixed(test.statistic, 2), df, pvalue(float(test.pvalue))])

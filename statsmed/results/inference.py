@@ -16,6 +16,10 @@ from statsmed.errors import OptionError
 from statsmed.numerics.linalg import Array
 
 TIDY_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
+NO_ESTIMATE = (
+    "A constraint involves no estimate, since ATE = NDE0 + NIE1 = NDE1 + NIE0 by definition. "
+    "Remove it."
+)
 
 
 def critical_values(alpha: float | Array, df: Array) -> Array:
@@ -45,11 +49,15 @@ def joint_test(
 ) -> ContrastResults:
     """Test ``contrasts @ estimates = values``: by F if `df` is given, else by chi-squared.
 
-    Constraints that follow from others are not counted. The denominator's degrees of freedom
-    are Fai and Cornelius's, from axes that depend on the hypothesis but not on its wording.
+    Constraints that follow from others are not counted. The F test is Hotelling's: for q
+    constraints and a covariance with v degrees of freedom, ``(v - q + 1) / (v q)`` times the
+    Wald statistic is F(q, v - q + 1). Without that scaling, tests of many constraints reject
+    too often.
     """
     lengths = np.linalg.norm(contrasts, axis=1)
-    lengths[lengths < 1e-12 * lengths.max()] = np.inf
+    if not lengths.any():
+        raise OptionError(NO_ESTIMATE)
+    lengths[lengths == 0] = np.inf
     scaled = contrasts / lengths[:, None]
     span = orth(scaled.T, rcond=1e-10)
     null_point = np.linalg.lstsq(scaled, values / lengths, rcond=1e-10)[0]
@@ -59,16 +67,36 @@ def joint_test(
             "Remove one."
         )
     variances, rotation = np.linalg.eigh(span.T @ covariance @ span)
-    if not len(variances) or variances[0] <= 1e-14 * variances[-1]:
+    if variances[0] <= 1e-14 * variances[-1]:
         raise OptionError(
-            "Some combination of these constraints has no variance: it holds by definition, as "
-            "ATE = NDE0 + NIE1 does, or there are too few clusters. Test fewer constraints."
+            "Some combination of these constraints has no variance, as happens with too few "
+            "clusters. Test fewer constraints."
         )
-    axes, rank = (span @ rotation).T, len(variances)
-    statistic = float(((axes @ (estimates - null_point)) ** 2 / variances).sum())
+    # These axes depend on the hypothesis but not on its wording.
+    axes, rank = (span @ rotation / np.sqrt(variances)).T, len(variances)
+    statistic = float(((axes @ (estimates - null_point)) ** 2).sum())
     if df is None:
         return ContrastResults(statistic=statistic, distribution="chi2", df_denom=rank)
+    freedom = _wishart_df(axes, df)
+    left = freedom - (rank - 1)
+    if left <= 0:
+        raise OptionError(
+            f"The covariance has {freedom:.1f} degrees of freedom, too few for a joint test of "
+            f"{rank} constraints. Test fewer constraints."
+        )
+    return ContrastResults(F=statistic / rank * left / freedom, df_num=rank, df_denom=left)
+
+
+def _wishart_df(axes: Array, df: Callable[[Array], Array]) -> float:
+    """The degrees of freedom of the Wishart matrix as noisy in total as the axes' covariance.
+
+    The axes have unit variance and no correlation. A diagonal cell has variance ``2 / df``, and
+    the other cells' follow from the degrees of freedom of the axes' sums and differences.
+    """
+    own = 1 / df(axes)
+    total = 2 * own.sum()
+    for j in range(1, len(axes)):
+        plus, minus = np.split(1 / df(np.vstack([axes[j] + axes[:j], axes[j] - axes[:j]])), 2)
+        total += 2 * np.maximum(plus + minus - (own[j] + own[:j]) / 2, 0).sum()
     # scipy's F distribution has no infinite denominator.
-    each = np.minimum(df(axes), 1e12)
-    combined = each.min() if each.min() <= 2 else 2 + rank / (1 / (each - 2)).sum()
-    return ContrastResults(F=statistic / rank, df_num=rank, df_denom=float(combined))
+    return 1 / max(float(total) / (len(axes) * (len(axes) + 1)), 1e-12)

@@ -160,11 +160,14 @@ class MediationResults(EffectResults):
         DataFrame
             Long, with columns weights, term, before and after.
         """
+        return self._balance_frame(terms, caller_scope(2))
+
+    def _balance_frame(self, terms: str | Sequence[str] | None, scope: Any) -> pd.DataFrame:
         frame = diagnostics.balance_frame(self._balance())
         if terms is None:
             return frame
         weights, design = self._row_data().weights, self.model.design
-        further = diagnostics.unbalanced_terms(terms, design, self.model.frame, caller_scope(2))
+        further = diagnostics.unbalanced_terms(terms, design, self.model.frame, scope)
         more = diagnostics.balance_frame(balance(design.sample, weights, further))
         parts = [frame.assign(balanced=True)] + [more.assign(balanced=False)] * (len(more) > 0)
         return pd.concat(parts).sort_values("weights", kind="stable", ignore_index=True)
@@ -244,7 +247,8 @@ class MediationResults(EffectResults):
             At least 50.
         method : {"multiplier", "exponential", "resample"}
             Normal multipliers on the influence function, which cannot fail; or a refit under
-            random positive weights; or a refit on resampled rows or clusters.
+            random positive weights; or a refit on resampled rows or clusters. A stratum of two
+            clusters is resampled under both. Refits keep tuned tolerances as they are.
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
             Processes for the refits. The numbers do not depend on it.
@@ -275,7 +279,8 @@ class MediationResults(EffectResults):
         rho : float
             The correlation of its two effects; 1 is the worst case.
         benchmark : str or list of str
-            Observed covariates whose own strengths are worked out for comparison.
+            Observed covariates whose own strengths are worked out for comparison, apart from
+            their link with the treatment.
         """
         return run_sensitivity(self, cf_y, cf_d, rho, benchmark)
 
@@ -287,7 +292,7 @@ class MediationResults(EffectResults):
 
         `ax` is one Axes, which is split, or four. `terms` is as for `balance`.
         """
-        return plots.plot_balance({"": self.balance(terms)}, ax)
+        return plots.plot_balance({"": self._balance_frame(terms, caller_scope(2))}, ax)
 
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:

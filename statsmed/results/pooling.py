@@ -54,6 +54,11 @@ class PooledResults(EffectResults):
         return _rubin(each._log_effects(scale) for each in self.results)[:3]
 
     @property
+    def cov_type(self) -> str:
+        """The covariance within each fit."""
+        return self.results[0].cov_type
+
+    @property
     def fraction_missing_info(self) -> pd.Series:
         """For each effect, the share of information lost to the missing values."""
         return pd.Series(self._pool(CONTRASTS)[3], list(EFFECTS))

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from statsmed._options import check_alpha, check_choice, check_range, strict_keywords, suggestion
-from statsmed.design.record import Labels
-from statsmed.errors import Note, OptionError
+from statsmed._options import (
+    check_alpha,
+    check_choice,
+    check_range,
+    listed,
+    strict_keywords,
+    suggestion,
+)
+from statsmed.design.record import Design, Labels
+from statsmed.errors import EstimationError, Note, OptionError
 from statsmed.estimands import CONTRASTS, EFFECTS
-from statsmed.numerics.confounding import BiasScale, bias_factor, equal_strength
+from statsmed.numerics.confounding import (
+    BiasScale,
+    added_strengths,
+    as_if_randomised,
+    bias_factor,
+    equal_strength,
+)
 from statsmed.numerics.linalg import Array
 from statsmed.report import plots
 from statsmed.report.summary import Summary, interval_header, meanings_table
@@ -81,7 +94,8 @@ class SensitivityResults(Saveable):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The bounds by effect.
 
-        ``ci_lower`` and ``ci_upper`` add sampling error to ``lower`` and ``upper``.
+        ``ci_lower`` and ``ci_upper`` add sampling error to ``lower`` and ``upper``, with
+        ``alpha / 2`` on each side, so that at zero strength they are the fit's own interval.
         ``robustness_value`` is the common value of cf_y and cf_d at which a bound reaches zero,
         and ``robustness_value_ci`` that at which a confidence limit does.
         """
@@ -174,10 +188,18 @@ def run_sensitivity(
     sandwich, fit = results._sandwich(), results._fit
     scales = [BiasScale.of(chain, fit.method.family) for chain in sandwich.estimate.chains]
     scores = sandwich.scores(np.array([scale.influence() for scale in scales]))
-    names = [benchmark] if isinstance(benchmark, str) else benchmark
+    named = _benchmark_columns(results.model.design, benchmark)
+    strengths = {name: _strengths(results, name, columns) for name, columns in named.items()}
     notes = results._notes
     if any(report.tolerance or report.clipped for report in fit.reports):
         text = "Tolerances and trimming shrink the weights, so these bounds err on the narrow side."
+        notes.append(Note(text))
+    capped = [name for name, own in strengths.items() if own.max() > 1]
+    if capped:
+        text = (
+            f"No confounder can explain as much of the outcome as {listed(capped)}: less than that "
+            "is left unexplained. The benchmark's cf_y is capped at 1."
+        )
         notes.append(Note(text))
     return SensitivityResults(
         float(cf_y),
@@ -186,34 +208,38 @@ def run_sensitivity(
         np.array([scale.value for scale in scales]),
         scores @ scores.T,
         results.df.to_numpy()[1:],
-        {name: _strengths(results, scales, name) for name in names},
+        {name: np.minimum(own, 1) for name, own in strengths.items()},
         fit,
         results.model.labels,
         tuple(notes),
     )
 
 
-def _strengths(results: MediationResults, scales: list[BiasScale], name: str) -> Array:
-    """cf_y and cf_d, by chain, of a confounder that would add what this covariate adds."""
-    design, method, sample = results.model.design, results._fit.method, scales[0].chain.sample
-    if sample.scores is not None:
+def _benchmark_columns(design: Design, benchmark: Any) -> dict[str, set[str]]:
+    """The basis columns of each covariate named."""
+    if benchmark is None:
+        return {}
+    several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
+    found = {}
+    for name in benchmark if several else [benchmark]:
+        columns = design.columns_of(name) if isinstance(name, str) else set()
+        variables = [design.origins[column][1:] for column in columns]
+        if all(set(own) & set(design.mediator_variables) for own in variables):
+            raise OptionError(
+                f"benchmark {name!r} is not a covariate of the model. "
+                + suggestion(name, design.labels.covariates)
+            )
+        found[name] = columns
+    return found
+
+
+def _strengths(results: MediationResults, name: str, columns: set[str]) -> Array:
+    estimate, method = results._estimate(), results._fit.method
+    if estimate.sample.scores is not None:
         raise OptionError("Known scores cannot be refitted without a covariate. Omit benchmark.")
-    columns = design.columns_of(name)
-    if not columns or name in design.mediator_variables or name in design.labels.mediators:
-        raise OptionError(
-            f"benchmark {name!r} is not a covariate of the model. "
-            + suggestion(name, design.labels.covariates)
-        )
-    basis = sample.basis.without(columns)
-    shared = sample.outcome_basis is sample.basis
-    shorter = replace(
-        sample,
-        basis=basis,
-        outcome_basis=basis if shared else sample.outcome_basis.without(columns),
-    )
-    strengths = []
-    for long, chain in zip(scales, method.scheme.weigh(shorter), strict=True):
-        short = BiasScale.of(chain, method.family)
-        cf_y = short.residual_variance / long.residual_variance - 1
-        strengths.append([cf_y, 1 - short.mean_squared_weight / long.mean_squared_weight])
-    return np.clip(strengths, 0, 1)
+    try:
+        sample = as_if_randomised(estimate.chains)
+        return added_strengths(sample, method.scheme, method.family, columns)
+    except EstimationError as error:
+        error.args = (f"In refitting for the benchmark {name!r}: {error}",)
+        raise
