@@ -1,6 +1,6 @@
 """Causal mediation analysis with balancing weights, for statsmodels."""
 
-from statsmed import datasets
+from statsmed import datasets, simulation
 from statsmed._version import __version__
 from statsmed.design.sieve import sieve
 from statsmed.errors import (
@@ -69,5 +69,6 @@ __all__ = [
     "pool",
     "restore",
     "sieve",
+    "simulation",
     "solve_weights",
 ]

@@ -1,0 +1,19 @@
+"""Designs with known effects, and a Monte Carlo runner for them or for your own."""
+
+from statsmed.simulation.design import Design
+from statsmed.simulation.linear import clustered, linear
+from statsmed.simulation.paper import tchetgen_shpitser, wong_chan
+from statsmed.simulation.results import MonteCarloResults
+from statsmed.simulation.runner import monte_carlo
+from statsmed.simulation.trial import Trial
+
+__all__ = [
+    "Design",
+    "MonteCarloResults",
+    "Trial",
+    "clustered",
+    "linear",
+    "monte_carlo",
+    "tchetgen_shpitser",
+    "wong_chan",
+]
