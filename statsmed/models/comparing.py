@@ -32,6 +32,8 @@ def compare(
     methods = chosen("methods", methods, tuple(METHODS))
     estimators = chosen("estimators", estimators, ("eif", "ipw"))
     check_keys("options", options, methods)
+    if any("estimator" in own for own in options.values()):
+        raise OptionError("options cannot choose the estimator. Use estimators=.")
     results, failures, order = {}, {}, []
     for method in methods:
         kind, defaults = METHODS[method]
