@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from statsmed._options import strict_keywords
+from statsmed._options import check_alpha, strict_keywords
+from statsmed.design.formula import caller_scope
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, StatsmedError
 from statsmed.estimands import EFFECTS, MEANINGS
 from statsmed.report import plots
 from statsmed.report.summary import Summary, interval_table
-from statsmed.report.tables import Cell, Table, fixed, number
+from statsmed.report.tables import Cell, Number, Table, fixed, number
 from statsmed.results.diagnostics import data_facts
 from statsmed.results.inference import TIDY_COLUMNS
 from statsmed.results.mediation import MediationResults
@@ -31,12 +32,17 @@ def _label(key: Key) -> str:
     return key[0] if key[1] == "regression" else f"{key[0]} ({key[1]})"
 
 
+def _imbalance(tasmd: float) -> Number:
+    # Anything smaller is the solver's rounding, which differs between machines.
+    return Number(tasmd, "<1e-08") if tasmd < 1e-8 else number(tasmd, 2)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Saveable):
     """The results of ``model.compare()``.
 
     ``comparison["cbps", "ipw"]`` is one method's full results, and ``comparison["cbps"]`` is
-    those of its first estimator.
+    those of its first estimator. Iterating gives the (method, estimator) pairs that have results.
 
     Attributes
     ----------
@@ -59,9 +65,16 @@ class Comparison(Saveable):
                 return self.results[candidate]
         raise OptionError(f"{key!r} was not compared. Choose from: {self.order}.")
 
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.results)
+
+    def __contains__(self, key: object) -> bool:
+        return any(key in (fitted, fitted[0]) for fitted in self.results)
+
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Long, with method, estimator, effect and the tidy columns; NaN for a failed method."""
+        check_alpha(alpha)
         blank = pd.DataFrame(index=list(EFFECTS), columns=TIDY_COLUMNS, dtype=float)
         frames = {
             key: self.results[key].summary_frame(alpha) if key in self.results else blank
@@ -85,6 +98,7 @@ class Comparison(Saveable):
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
         """Each effect across the methods, then their balance and effective sample sizes."""
+        check_alpha(alpha)
         facts = data_facts(self.labels)
         covariances = dict.fromkeys(each._inference.description for each in self.results.values())
         tables = [Table([*facts, ["Covariance:", " / ".join(covariances) or "none"]])]
@@ -95,13 +109,23 @@ class Comparison(Saveable):
         weights: list[list[Cell]] = [
             [_label(key), "failed", ""]
             if failure
-            else [_label(key), number(worst, 2), fixed(size, 1)]
+            else [_label(key), _imbalance(worst), fixed(size, 1)]
             for key, (_, _, _, worst, size, failure) in zip(
                 self.order, self.diagnostics().itertuples(), strict=True
             )
         ]
         tables.append(Table(weights, ["", "worst TASMD", "smallest effective sample size"]))
+        tables += [Table(self._legend())] if self.results else []
         return Summary("Causal mediation analysis by several methods", tables, self._notes())
+
+    def _legend(self) -> list[list[Cell]]:
+        """What each method and estimator stands for, since options can change that."""
+        meanings: dict[str, dict[str, None]] = {}
+        for (name, _), each in self.results.items():
+            meanings.setdefault(name, {})[each._fit.method.scheme.describe()] = None
+        for (_, name), each in self.results.items():
+            meanings.setdefault(name, {})[each._fit.method.describe_estimator()] = None
+        return [[name, "; ".join(texts)] for name, texts in meanings.items()]
 
     def _notes(self) -> list[Note]:
         """Each note once, with the methods that it concerns."""
@@ -129,7 +153,18 @@ class Comparison(Saveable):
         return plots.plot_effects(frames, self.labels.outcome, scale, alpha, ax)
 
     @strict_keywords
-    def plot_balance(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """A love plot with one marker for each method, and a panel for each step."""
-        frames = {method: each.balance() for (method, _), each in self._fitted().items()}
+    def plot_balance(
+        self, ax: Axes | Sequence[Axes] | None = None, *, terms: str | Sequence[str] | None = None
+    ) -> Figure:
+        """A love plot with a marker for each method, and a panel for each weight vector.
+
+        `ax` is four Axes, or one, which then shows each term's worst TASMD over the four.
+        `terms` is as for `MediationResults.balance`.
+        """
+        # A method's estimators share its weights.
+        fits, scope = (
+            {method: each for (method, _), each in self._fitted().items()},
+            caller_scope(2),
+        )
+        frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
         return plots.plot_balance(frames, ax)
