@@ -6,12 +6,15 @@ import copy
 import os
 from typing import IO, Any
 
+from statsmed._options import check_flag, strict_keywords
+
 File = str | os.PathLike[str] | IO[bytes]
 
 
 class Saveable:
     """Pickles as a versioned record of plain values, which every later release opens."""
 
+    @strict_keywords
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write to a path or a binary file.
 
@@ -19,11 +22,8 @@ class Saveable:
         """
         from statsmed.storage import files
 
-        saved = self
-        if remove_data:
-            saved = copy.deepcopy(self)
-            saved.remove_data()
-        files.write(saved, fname)
+        check_flag("remove_data", remove_data)
+        files.write(_without_data(self) if remove_data else self, fname)
 
     @classmethod
     def load(cls, fname: File) -> Any:
@@ -33,11 +33,11 @@ class Saveable:
         return files.load(fname)
 
     def remove_data(self) -> None:
-        """Forget everything about single rows, and keep the estimates and tables."""
-        for value in vars(self).values():
-            for held in value.values() if isinstance(value, dict) else [value]:
-                if isinstance(held, Saveable):
-                    held.remove_data()
+        """Forget everything about single rows, and keep the estimates and tables.
+
+        Copies of this object, and results taken out of it earlier, are not affected.
+        """
+        vars(self).update({name: _without_data(held) for name, held in vars(self).items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         from statsmed.storage import records
@@ -53,3 +53,12 @@ class Saveable:
         twin = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
+
+
+def _without_data(held: Any) -> Any:
+    if isinstance(held, dict):
+        return {key: _without_data(each) for key, each in held.items()}
+    if isinstance(held, Saveable):
+        held = copy.copy(held)
+        held.remove_data()
+    return held

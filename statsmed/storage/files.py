@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import errno
+import io
 import os
 import pickle
 import uuid
 from pathlib import Path
 from typing import IO, Any
 
-from statsmed.errors import StatsmedError
+from statsmed.errors import OptionError, StatsmedError
 from statsmed.results.saveable import File, Saveable
 from statsmed.storage.records import restore
 
@@ -16,24 +18,45 @@ _PROTOCOL = 4
 
 
 def write(result: Saveable, file: File) -> None:
-    content = pickle.dumps(result, _PROTOCOL)
     if not isinstance(file, str | os.PathLike):
-        file.write(content)
+        _check_stream(file, "write", "wb")
+        file.write(pickle.dumps(result, _PROTOCOL))
         return
-    # A write that fails must not destroy an earlier file of that name.
-    path = Path(file).resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    content = pickle.dumps(result, _PROTOCOL)
     try:
-        draft.write_bytes(content)
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
+        if os.path.exists(file) and not os.path.isfile(file):
+            Path(file).write_bytes(content)  # a pipe or a device must stay what it is
+        else:
+            _replace(Path(file).resolve(), content)
     except OSError as error:
-        draft.unlink(missing_ok=True)
         raise type(error)(error.errno, error.strerror, os.fspath(file)) from None
 
 
-class _RecordUnpickler(pickle.Unpickler):
+def _replace(path: Path, content: bytes) -> None:
+    """A write that fails must not destroy an earlier file of that name."""
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            stream.write(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _check_stream(file: Any, method: str, mode: str) -> None:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
+        raise OptionError(
+            f"fname cannot be a {type(file).__name__}. Give a path, or a file opened with "
+            f"mode {mode!r}."
+        )
+
+
+# Not the C unpickler: one damaged byte can make that fill gigabytes with its memo.
+class _RecordUnpickler(pickle._Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) != ("statsmed", "restore"):
             raise pickle.UnpicklingError(f"it holds {module}.{name}")
@@ -41,9 +64,9 @@ class _RecordUnpickler(pickle.Unpickler):
 
 
 def load(fname: File) -> Any:
-    """Open a result that ``save`` wrote, in this release or any earlier one.
+    """Open a result that ``save`` or ``pickle`` wrote, in this release or any earlier one.
 
-    Unlike ``pickle.load``, it runs no code from the file.
+    Unlike ``pickle.load``, it imports and calls nothing that the file names.
 
     Parameters
     ----------
@@ -52,6 +75,7 @@ def load(fname: File) -> Any:
     if isinstance(fname, str | os.PathLike):
         with open(fname, "rb") as stream:
             return _read(stream)
+    _check_stream(fname, "read", "rb")
     return _read(fname)
 
 
@@ -60,11 +84,17 @@ def _read(stream: IO[bytes]) -> Any:
         result = _RecordUnpickler(stream).load()
         if not isinstance(result, Saveable):
             raise TypeError(f"it holds a {type(result).__name__}")
-    except (StatsmedError, MemoryError, OSError):
+    except (StatsmedError, OSError):
         raise
-    except Exception as error:
+    except MemoryError as error:
         raise StatsmedError(
-            f"The file is damaged or is not a saved statsmed result ({error}). Give a file that "
+            "The file is damaged, or too large for the free memory. Use another copy, or one "
+            "saved with remove_data=True."
+        ) from error
+    except Exception as error:
+        reason = "it ends too soon" if isinstance(error, EOFError) else repr(error)[:200]
+        raise StatsmedError(
+            f"The file is damaged or is not a saved statsmed result: {reason}. Give a file that "
             "save() wrote."
         ) from error
     return result

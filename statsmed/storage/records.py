@@ -1,13 +1,12 @@
-"""Results as a versioned record of dicts, lists, text, numbers and bytes.
+"""Results as dicts, lists, text, numbers and bytes, and back.
 
-The tags below and the field names of their classes are the format. To change either, raise
-`VERSION` and add a migration from the version before.
+The tags below and the field names of their classes are part of the saved format. To change
+either, raise `envelope.VERSION` and add a migration from the version before.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmed import errors
-from statsmed._version import __version__
 from statsmed.design.record import Design, Labels, Rows
 from statsmed.models.base import MediationModel
 from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
@@ -39,11 +37,7 @@ from statsmed.schemes.minimal import MinimalWeights
 from statsmed.schemes.propensity import PropensityWeights
 from statsmed.schemes.regression import ImpliedWeights
 from statsmed.schemes.tuning import TuningPath
-from statsmed.storage import values
-
-VERSION = 1
-#: For each earlier version, the function that turns its content into the next version's.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+from statsmed.storage import envelope, values
 
 _CLASSES: dict[str, type] = {
     "minimal model": MinimalWeightsMediation,
@@ -78,24 +72,20 @@ _CLASSES: dict[str, type] = {
     "note": errors.Note,
 }
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
+_WARNINGS: dict[str, type] = {
+    kind.__name__: kind
+    for kind in [*vars(errors).values(), ConvergenceWarning]
+    if isinstance(kind, type) and issubclass(kind, Warning)
+}
 
 
 def to_record(result: Any) -> dict[str, Any]:
-    content = _Writer().write(result)
-    return {"format": "statsmed", "version": VERSION, "written_by": __version__, "content": content}
+    return envelope.seal(_Writer().write(result))
 
 
 def restore(record: dict[str, Any]) -> Any:
     """Rebuild a result from its record. Saved files call this; users call `load`."""
-    version, content = record["version"], record["content"]
-    if version > VERSION:
-        raise errors.StatsmedError(
-            f"This result was saved by statsmed {record['written_by']} in format {version}, and "
-            f"this release reads formats up to {VERSION}. Upgrade statsmed."
-        )
-    for older in range(version, VERSION):
-        content = MIGRATIONS[older](content)
-    return _Reader().read(content)
+    return _Reader().read(envelope.unseal(record))
 
 
 # The one name that saved files hold must not depend on where this module lives.
@@ -112,21 +102,27 @@ class _Writer:
         if isinstance(value, tuple | list):
             return [self.write(item) for item in value]
         if isinstance(value, dict):
-            return {"dict": [[values.label_to_plain(k), self.write(v)] for k, v in value.items()]}
+            keys = values.keys_to_plain(value)
+            return {"dict": [[k, self.write(v)] for k, v in zip(keys, value.values(), strict=True)]}
         if isinstance(value, np.ndarray):
             return {"array": values.array_to_plain(value)}
         if isinstance(value, pd.Index):
             return {"index": values.index_to_plain(value)}
-        if isinstance(value, type) and issubclass(value, Warning):
+        if isinstance(value, type) and _WARNINGS.get(value.__name__) is value:
             return {"warning": value.__name__}
         plain = value.item() if isinstance(value, np.generic) else value
-        if plain is None or type(plain) in (bool, int, float, str):
+        if plain is None or isinstance(plain, bool | int | float | str):
             return plain
         if id(value) in self.seen:
             return {"same as": self.seen[id(value)][0]}
-        tag = next((_TAGS[base] for base in type(value).__mro__ if base in _TAGS), None)
+        # A user's subclass of a model is saved as that model. One of a scheme would change meaning.
+        kinds = type(value).__mro__ if isinstance(value, MediationModel) else [type(value)]
+        tag = next((_TAGS[kind] for kind in kinds if kind in _TAGS), None)
         if tag is None:
-            raise errors.StatsmedError(f"A {type(value).__name__} has no saved form.")
+            raise errors.StatsmedError(
+                f"This result holds a {type(value).__name__}, which has no saved form. Save its "
+                "summary_frame() instead."
+            )
         number = len(self.seen)
         self.seen[id(value)] = (number, value)
         fields = {name: self.write(field) for name, field in _fields(value).items()}
@@ -164,8 +160,7 @@ class _Reader:
         if "index" in plain:
             return values.index_from_plain(plain["index"])
         if "warning" in plain:
-            name = plain["warning"]
-            return ConvergenceWarning if name == "ConvergenceWarning" else getattr(errors, name)
+            return _WARNINGS[plain["warning"]]
         if "same as" in plain:
             return self.seen[plain["same as"]]
         kind = _CLASSES[plain["kind"]]
