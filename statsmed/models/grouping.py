@@ -47,7 +47,7 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
     results, scores = {}, []
     for code, level in enumerate(groups.levels):
         try:
-            own = build_design(spec, rows.positions[groups.codes == code])
+            own = _design_of_group(spec, design, groups.codes == code)
             twin = type(model)._from_design(own.labels, own, spec, model.formula)
             twin._warning_prefix = f"{name} = {level}: "
             if clusters is None:
@@ -66,6 +66,14 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
         joint = np.vstack(scores) @ np.vstack(scores).T
     max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
     return GroupResults(name, results, joint, max_df, model.labels)
+
+
+def _design_of_group(spec: Specification, whole: Design, members: Array) -> Design:
+    """The outcome keeps the whole sample's values: ``standardize(y)`` must mean one scale."""
+    own = build_design(spec, whole.rows.positions[members])
+    outcome = whole.in_row_order(whole.sample.outcome)[members][own.order]
+    labels = replace(own.labels, outcome_range=(float(outcome.min()), float(outcome.max())))
+    return replace(own, sample=replace(own.sample, outcome=outcome), labels=labels)
 
 
 def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
