@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from statsmed._options import listed
-from statsmed.design.dtypes import Levels, near_duplicates
+from statsmed.design.ambiguous import missing_codes, near_duplicates
+from statsmed.design.dtypes import Levels
+from statsmed.design.expressions import Factor
 from statsmed.design.factors import Values
-from statsmed.design.formula import Factor, variables_of
+from statsmed.design.formula import variables_of
 from statsmed.design.matrices import Column
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note
@@ -81,7 +83,14 @@ def mediator_notes(spec: Specification, columns: list[Column], basis: Basis) -> 
     """Name the mediators that add nothing to the covariates; refuse if that is all of them."""
     adds = np.abs(basis.loadings[basis.widths[0] :]).max(axis=0, initial=0) > 1e-9
     informative = {name for name, own in zip(basis.names, adds, strict=True) if own}
-    useful = variables_of(column.term for column in columns if column.name in informative)
+    terms = {column.term for column in columns if column.name in informative}
+    # If m itself adds nothing, its square or its interactions can add only functions of X.
+    spent = {
+        term[0].variables[0]
+        for term in spec.balanced.mediators
+        if len(term) == 1 and term[0].code is None and term not in terms
+    }
+    useful = set(variables_of(terms)) - spent
     idle = [variable for variable in spec.mediator_variables if variable not in useful]
     text = f"The mediator {listed(idle)} is constant or determined by the covariates"
     if basis.widths[0] == basis.widths[1]:
@@ -89,17 +98,30 @@ def mediator_notes(spec: Specification, columns: list[Column], basis: Basis) -> 
             f"{text}, so no effect can run through it. Check its coding, or remove the covariate "
             "that determines it."
         )
-    return [Note(f"{text}, and adds nothing to the other mediators.", DataWarning)] if idle else []
+    return [Note(f"{text}, so no effect runs through it.", DataWarning)] if idle else []
 
 
-def level_notes(values: Values) -> list[Note]:
-    notes = []
+def level_notes(values: Values, whole: bool) -> list[Note]:
+    """Warn of levels that are probably slips. `whole` is False within a subset or a group."""
+    texts = []
     for factor, coded in values.items():
-        twins = near_duplicates(coded.levels) if isinstance(coded, Levels) else []
-        if twins:
-            text = (
+        if not isinstance(coded, Levels):
+            continue
+        if twins := near_duplicates(coded.levels):
+            texts.append(
                 f"{factor.name} has levels that differ only in case or spaces, and are treated as "
                 f"distinct: {listed(map(repr, twins))}. Merge them if they mean the same."
             )
-            notes.append(Note(text, DataWarning))
-    return notes
+        if factor.code is None and (blanks := missing_codes(coded.levels)):
+            texts.append(
+                f"{factor.name} has the level {listed(map(repr, blanks))}, which is treated as a "
+                "category. If it marks missing values, replace it with NaN; if not, wrap the term "
+                "in C() or rename the level."
+            )
+        comparison = factor.code and not factor.code.startswith("C(") and not factor.filled
+        if whole and comparison and len(coded.levels) == 1:
+            texts.append(
+                f"{factor.name} is {coded.levels[0]} in every row, and adjusts for nothing. Check "
+                "the spelling and the type of what it compares."
+            )
+    return [Note(text, DataWarning) for text in texts]

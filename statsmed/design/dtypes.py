@@ -1,10 +1,11 @@
-"""Columns of any dtype as floats, booleans or levels, refusing those that are ambiguous."""
+"""Columns of any dtype as floats, booleans or levels."""
 
 from __future__ import annotations
 
 import keyword
-import re
+import numbers
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,7 @@ from statsmed._options import listed
 from statsmed.errors import DataError
 from statsmed.numerics.linalg import Array
 
-_MAX_IMPLICIT_LEVELS = 100
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
-_TIME_KINDS = ("datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period")
-_NUMBER_TEXT = re.compile(
-    r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*(e[-+]?\d+)?\s*[%€]?\s*", re.I
-)
-_DATE_TEXT = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([ T].*)?")
-_IDENTIFIER_NAME = re.compile(r"(.*[_. ])?(id|ID|Id)|.*[a-z](ID|Id)|(case|resp|p)id")
 
 
 @dataclass(frozen=True)
@@ -34,92 +28,97 @@ class Levels:
     contrast: Any = None
 
 
-def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
-    """The data as a frame of our own, and whether its index is the user's."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False), True
-    try:
-        if hasattr(data, "to_dict") and hasattr(data, "schema"):
-            # polars converts to pandas only through pyarrow, which may be absent.
-            return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns}), False
-        if hasattr(data, "to_pandas"):
-            return data.to_pandas(), False
-        frame = pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"data must be a frame, or a dict of columns of one length: {error}"
-        ) from error
-    labelled = isinstance(data, dict) and any(isinstance(v, pd.Series) for v in data.values())
-    return frame, labelled
+def is_number_dtype(values: pd.Series) -> bool:
+    return values.dtype.kind in "iuf" or (
+        values.dtype.kind == "O" and types.is_numeric_dtype(values.dtype)
+    )
 
 
-def _from_polars(values: Any) -> Any:
-    if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
-        return pd.Categorical(values.to_list(), categories=values.dtype.categories.to_list())
-    return values.to_numpy()
+def is_categorical(values: pd.Series) -> bool:
+    """Whether the dtype is pandas' category or Arrow's dictionary."""
+    return isinstance(values.dtype, pd.CategoricalDtype) or str(values.dtype).startswith("dict")
 
 
-def _is_number_dtype(values: pd.Series) -> bool:
-    return types.is_numeric_dtype(values) and not types.is_bool_dtype(values)
+def floats(values: pd.Series) -> Array:
+    """Numbers as float64 with NaN for the missing; float64 is not copied."""
+    if isinstance(values.dtype, np.dtype):
+        return values.to_numpy(dtype=float)
+    return values.to_numpy(dtype=float, na_value=np.nan)
 
 
 def is_missing(values: pd.Series) -> Array:
     # Nullable and Arrow floats can hold a NaN that isna() does not see.
     if values.dtype.kind == "f":
-        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    return np.asarray(values.isna())
+        return np.isnan(floats(values))
+    return np.asarray(pd.isna(values.array))
 
 
 def plain(values: pd.Series, name: str) -> pd.Series:
-    """Complete values as float64 or bool where they are such, so arithmetic cannot overflow."""
-    if values.dtype == np.float64 or isinstance(values.dtype, pd.CategoricalDtype):
+    """Values as float64 or bool where they are such, so that arithmetic cannot overflow."""
+    if values.dtype == np.float64 or is_categorical(values):
         return values
-    if values.dtype.kind == "c":
+    kind = types.infer_dtype(values) if values.dtype == object else ""
+    if values.dtype.kind == "c" or kind == "complex":
         raise DataError(f"{name} holds complex numbers. Use their real part or modulus.")
-    kind = types.infer_dtype(values) if values.dtype == object else None
-    if types.is_bool_dtype(values.dtype) or kind == "boolean":
-        return pd.Series(values.to_numpy(dtype=bool), values.index)
-    if _is_number_dtype(values) or kind in _NUMBER_KINDS:
-        return pd.Series(values.to_numpy(dtype=float), values.index)
-    return values
+    if is_number_dtype(values):
+        return pd.Series(floats(values), values.index, name=values.name, copy=False)
+    boolean = values.dtype.kind == "b" or kind == "boolean"
+    if not (boolean or kind in _NUMBER_KINDS or (kind.startswith("mixed") and _all_real(values))):
+        return values
+    missing = is_missing(values)
+    if missing.any():
+        converted = np.full(len(values), np.nan)
+        converted[~missing] = values[~missing].to_numpy(dtype=float)
+    else:
+        converted = values.to_numpy(dtype=bool if boolean else float)
+    return pd.Series(converted, values.index, name=values.name, copy=False)
+
+
+def _all_real(values: pd.Series) -> bool:
+    kinds = set(map(type, values.dropna().to_numpy()))
+    return all(issubclass(kind, numbers.Real | Decimal | np.bool_) for kind in kinds)
 
 
 def as_numbers(values: pd.Series, name: str) -> Array:
     """Values that must be numbers, with NaN for the missing."""
-    missing = is_missing(values)
-    present = values[~missing] if missing.any() else values
-    if isinstance(present.dtype, pd.CategoricalDtype):
-        present = present.astype(object)
-    present = plain(present, name)
-    if len(present) and present.dtype.kind not in "fb":
-        examples = listed(map(repr, present.drop_duplicates().head(3).tolist()))
-        raise DataError(
-            f"{name} must be numeric or boolean, but holds {examples}. Convert it with "
-            "pd.to_numeric, or compare it to a level, as in I(y == 'yes')."
-        )
-    numbers = np.full(len(values), np.nan)
-    numbers[~missing] = present.to_numpy(dtype=float)
-    return numbers
+    values = plain(values.astype(object) if is_categorical(values) else values, name)
+    if values.dtype.kind in "fb":
+        return floats(values)
+    present = values[~is_missing(values)]
+    if not len(present):
+        return np.full(len(values), np.nan)
+    examples = listed(dict.fromkeys(map(repr, present.head(100).tolist())), 3)
+    raise DataError(
+        f"{name} must be numeric or boolean, but holds {examples}. Convert it with "
+        "pd.to_numeric, or compare it to a level, as in I(y == 'yes')."
+    )
 
 
-def as_levels(values: pd.Series) -> Levels:
-    """Levels in the categories' order, or else sorted. Whole floats become integers."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, found = pd.factorize(values, sort=True)
-        levels = list(found)
-    else:
-        try:
-            codes, found = pd.factorize(values)
-        except TypeError as error:
-            raise DataError(
-                f"{values.name} holds lists or the like. Give single values."
-            ) from error
+def as_levels(values: pd.Series, name: str) -> Levels:
+    """Levels of complete values, in the categories' order or else sorted.
+
+    Whole floats become integers.
+    """
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        codes, found = pd.factorize(values.to_numpy(), sort=True)
         levels = found.tolist()
-        mixed = len({isinstance(level, str) for level in levels}) > 1
-        order = sorted(range(len(levels)), key=lambda j: str(levels[j]) if mixed else levels[j])
-        codes = np.append(np.argsort(order), -1)[codes]
-        levels = [levels[j] for j in order]
-    return Levels(codes, tuple(_simple(level) for level in levels))
+        return Levels(codes, tuple(map(_simple, levels) if found.dtype.kind == "f" else levels))
+    ordered = isinstance(values.dtype, pd.CategoricalDtype)
+    if is_categorical(values) and not ordered:
+        # Arrow's factorize keeps the dictionary's unused entries.
+        values = values.astype(object)
+    try:
+        codes, found = pd.factorize(values, sort=ordered)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"{name} holds lists or the like. Give single values.") from error
+    levels = found.tolist()
+    if not ordered:
+        try:
+            order = sorted(range(len(levels)), key=levels.__getitem__)
+        except TypeError:
+            order = sorted(range(len(levels)), key=lambda j: str(levels[j]))
+        codes, levels = np.argsort(order)[codes], [levels[j] for j in order]
+    return Levels(codes, tuple(map(_simple, levels)))
 
 
 def _simple(level: Any) -> Any:
@@ -127,53 +126,7 @@ def _simple(level: Any) -> Any:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def implicit_levels(values: pd.Series, name: str) -> Levels:
-    """The levels of a term not wrapped in C(), unless it looks like something else."""
-    wrap = f"If it really is categorical, write C({quoted(name)})."
-    dates = (
-        f"{name} holds dates or times. Turn it into a number, such as days since a start. {wrap}"
-    )
-    if values.dtype.kind in "mM":
-        raise DataError(dates)
-    coded = as_levels(values)
-    sample = coded.levels[:: 1 + len(coded.levels) // 1000]
-    if types.infer_dtype(sample) in _TIME_KINDS:
-        raise DataError(dates)
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        texts = [str(level) for level in sample]
-        if 2 * sum(bool(_DATE_TEXT.fullmatch(text)) for text in texts) > len(texts):
-            raise DataError(dates)
-        odd = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
-        if 2 * len(odd) <= len(texts):
-            examples = listed(map(repr, [*odd[:2], *(t for t in texts if t not in odd)][:4]))
-            raise DataError(
-                f"{name} holds numbers as text, such as {examples}. Clean it and convert it with "
-                f"pd.to_numeric. {wrap}"
-            )
-    n_levels = len(coded.levels)
-    if n_levels > _MAX_IMPLICIT_LEVELS or n_levels > max(10, len(values) / 3):
-        raise DataError(
-            f"{name} has {n_levels} levels in {len(values)} rows, like an identifier. Leave it "
-            f"out or coarsen it. {wrap}"
-        )
-    return coded
-
-
-def refuse_numeric_identifier(values: Array, name: str) -> None:
-    if _IDENTIFIER_NAME.fullmatch(name) and (values % 1 == 0).all() and pd.Series(values).is_unique:
-        raise DataError(
-            f"{name} looks like an identifier: a different whole number in every row. Leave it "
-            f"out. If it really is a covariate, write I({quoted(name)})."
-        )
-
-
-def near_duplicates(levels: tuple[Any, ...]) -> list[Any]:
-    """Levels that differ from another only in case or surrounding space."""
-    keys = pd.Index([str(level).strip().casefold() for level in levels])
-    return [level for level, twin in zip(levels, keys.duplicated(keep=False), strict=True) if twin]
-
-
 def quoted(name: Any) -> str:
     """A column's name as a formula needs it."""
-    safe = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-    return name if safe else f"Q({name!r})"
+    safe = isinstance(name, str) and name.isascii() and name.isidentifier()
+    return name if safe and not keyword.iskeyword(name) else f"Q({_simple(name)!r})"

@@ -2,120 +2,194 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import replace
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from patsy.builtins import C
+import patsy.builtins
 
 from statsmed._options import listed
-from statsmed.design import dtypes
+from statsmed.design import ambiguous, dtypes
 from statsmed.design.dtypes import Levels
-from statsmed.design.formula import Factor, Parser, Term
-from statsmed.design.record import Rows, column
+from statsmed.design.expressions import Factor
+from statsmed.design.formula import Term
+from statsmed.design.frames import as_series, shape_of
+from statsmed.design.record import Rows
+from statsmed.design.source import Source
 from statsmed.errors import DataError
 from statsmed.numerics.linalg import Array
 
-Values = dict[Factor, Array | Levels]
 
-_CATEGORICAL_CALL = type(C([]))
+@dataclass(frozen=True)
+class Stored:
+    """A numeric column with all the frame's rows, which is copied only into the basis."""
 
-
-def source_values(source: Parser, variable: Hashable) -> Any:
-    if variable in source.row_values:
-        return source.row_values[variable]
-    return column(source.frame, variable, "used in a term")
+    values: pd.Series
 
 
-def evaluate_terms(terms: Iterable[Term], source: Parser, rows: Rows) -> Values:
-    """Each factor as a matrix of finite floats, or as levels."""
-    factors = dict.fromkeys(factor for term in terms for factor in term)
-    return {
-        factor: _as_regressor(factor, _evaluate(factor, source, rows), rows) for factor in factors
-    }
+Values = dict[Factor, Array | Levels | Stored]
+
+_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_CATEGORICAL_CALL = type(patsy.builtins.C([]))
+_ONLY_CATEGORISED = re.compile(r"C\(_variable_0(,(?!.*_variable_0).*)?\)")
 
 
-def evaluate_outcome(factor: Factor, source: Parser, rows: Rows) -> Array:
+def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
+    """Each factor as finite numbers, or as levels."""
+    values: Values = {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
+        held = source[factor.variables[0]]
+        if factor.code is None and isinstance(held, pd.Series) and dtypes.is_number_dtype(held):
+            _check_column(held, factor.name, rows)
+            values[factor] = Stored(held)
+            continue
+        value = _as_regressor(factor, _evaluate(factor, source, rows), rows)
+        if isinstance(value, Levels):
+            # Eight bytes a row for each dummy would double the peak memory.
+            value = replace(value, codes=value.codes.astype(np.min_scalar_type(len(value.levels))))
+        values[factor] = value
+    return values
+
+
+def evaluate_outcome(factor: Factor, source: Source, rows: Rows) -> Array:
     value, name = _evaluate(factor, source, rows), f"The outcome {factor.name}"
-    if isinstance(value, _CATEGORICAL_CALL) or np.shape(value) != (len(rows.index),):
+    if isinstance(value, _CATEGORICAL_CALL):
         raise DataError(f"{name} must be one numeric or boolean column, without C().")
-    return _finite(dtypes.as_numbers(pd.Series(value), name), name)
+    value = _in_row_order(value, factor, rows)
+    if shape_of(value)[1:] == (1,):
+        value = np.asarray(value)[:, 0]
+    if len(shape_of(value)) != 1:
+        raise DataError(f"{name} has several columns. Fit one outcome at a time.")
+    return _finite(dtypes.as_numbers(as_series(value), name), name)
 
 
-def _evaluate(factor: Factor, source: Parser, rows: Rows) -> Any:
-    inputs = {}
-    for position, variable in enumerate(factor.variables):
-        values = rows.take(source_values(source, variable))
-        if isinstance(values, pd.Series):
-            if dtypes.is_missing(values).any():
-                raise DataError(f"{variable} is missing in rows that the model uses. Fill it in.")
-            values = dtypes.plain(values, str(variable))
-        if factor.code is None:
-            return values
-        if hasattr(values, "iloc"):
-            # A copy, because the user's function may write to its argument.
-            values = values.reset_index(drop=True).copy()
-        inputs[f"_variable_{position}"] = values
-    expression = patsy.EvalFactor(factor.code)
-    state: dict[str, Any] = {}
-    try:
-        with np.errstate(all="ignore"):
-            environment = patsy.EvalEnvironment([source.names])
-            for sweep in range(expression.memorize_passes_needed(state, environment)):
-                expression.memorize_chunk(state, sweep, inputs)
-                expression.memorize_finish(state, sweep)
-            return expression.eval(state, inputs)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
-        texts = [
-            variable
-            for variable, values in zip(factor.variables, inputs.values(), strict=True)
-            if isinstance(values, pd.Series) and values.dtype.kind not in "fb"
-        ]
-        advice = f"{listed(texts)} is not numeric: convert it, or mend" if texts else "Mend"
+def _check_column(values: pd.Series, name: str, rows: Rows) -> None:
+    if values.dtype.kind not in "iu" and np.isinf(numbers := dtypes.floats(values)).any():
+        _finite(rows.take(numbers), f"The term {name}")
+    if ambiguous.has_identifier_name(name):
+        ambiguous.refuse_numeric_identifier(rows.take(dtypes.floats(values)), name)
+
+
+def _evaluate(factor: Factor, source: Source, rows: Rows) -> Any:
+    inputs = [rows.take(source[variable]) for variable in factor.variables]
+    if factor.code is None:
+        return inputs[0]
+    if factor.sequential and len(rows.index) < rows.n_source:
         raise DataError(
-            f"The term {factor.name} cannot be evaluated ({error.__cause__ or error}). "
-            f"{advice} the term."
-        ) from error
+            f"The term {factor.name} uses neighbouring rows, but some rows are left out before "
+            "terms are computed. Make it a column of the data first."
+        )
+    # Floats would merge long codes in C(code).
+    as_given = _ONLY_CATEGORISED.fullmatch(factor.code)
+    # Floats cannot overflow, but neither can they index an array or take & and |.
+    has_integers = any(isinstance(each, pd.Series) and each.dtype.kind in "iu" for each in inputs)
+    errors = []
+    for whole in (float, int) if has_integers else (float,):
+        widened = inputs if as_given else [_widened(each, whole) for each in inputs]
+        try:
+            return _run(factor.code, widened, source)
+        except Exception as error:  # The caller's own functions may raise anything.
+            errors.append(error)
+    texts = [
+        variable
+        for variable, values in zip(factor.variables, widened, strict=True)
+        if isinstance(values, pd.Series) and values.dtype.kind not in "biuf"
+    ]
+    advice = f"{listed(texts)} is not numeric: convert it, or mend" if texts else "Mend"
+    cause = errors[-1]
+    raise DataError(
+        f"The term {factor.name} cannot be evaluated ({type(cause).__name__}: {cause}). "
+        f"{advice} the term."
+    ) from cause
+
+
+def _widened(values: Any, whole: type) -> Any:
+    if not isinstance(values, pd.Series):
+        return values
+    if whole is int and values.dtype.kind in "iu" and not values.hasnans:
+        return values.astype(np.int64)
+    return dtypes.plain(values, str(values.name))
+
+
+def _run(code: str, inputs: list[Any], source: Source) -> Any:
+    # Copies, because the caller's function may write to its argument.
+    data = {f"_variable_{j}": values.copy() for j, values in enumerate(inputs)}
+    with np.errstate(all="ignore"):
+        # Called directly, bs() and center() learn from and transform the same rows.
+        return eval(code, {**_FUNCTIONS, **source.names, **data})
+
+
+def _in_row_order(value: Any, factor: Factor, rows: Rows) -> Any:
+    """Undo what sorting, grouping or pandas' alignment did to the order of the rows."""
+    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(rows.index):
+        found = rows.find_in(value.index)
+        fresh = value.index.equals(pd.RangeIndex(len(rows.index)))
+        # A fresh index that also holds every label could mean either.
+        if fresh == (found is not None):
+            raise DataError(
+                f"The term {factor.name} comes back with another index than the data, so its rows "
+                "cannot be matched. Make it a column of the data, or return a plain array."
+            )
+        value = value if fresh else value.take(found)
+    shape = shape_of(value)
+    if len(shape) not in (1, 2) or shape[0] != len(rows.index):
+        raise DataError(
+            f"The term {factor.name} does not give one value for each of the {len(rows.index)} "
+            "rows used. Mend it, or make it a column of the data."
+        )
+    return value
 
 
 def _as_regressor(factor: Factor, value: Any, rows: Rows) -> Array | Levels:
-    name, declared = factor.name, isinstance(value, _CATEGORICAL_CALL)
-    data = value.data if declared else value
-    if np.ndim(data) not in (1, 2) or len(data) != len(rows.index):
-        raise DataError(f"The term {name} does not give one value for each row. Mend the term.")
-    if np.ndim(data) == 2:
-        try:
-            return _finite(np.asarray(data, dtype=float), f"The term {name}")
-        except (TypeError, ValueError) as error:
-            if isinstance(error, DataError):
-                raise
-            raise DataError(f"The term {name} is a table that is not numeric. Mend it.") from error
-    series = data if isinstance(data, pd.Series) else pd.Series(data)
-    if factor.code is not None:
-        _finite(np.where(dtypes.is_missing(series), np.nan, 0), f"The term {name}")
-        series = dtypes.plain(series, name)
+    name, declared = f"The term {factor.name}", isinstance(value, _CATEGORICAL_CALL)
+    data = _in_row_order(value.data if declared else value, factor, rows)
+    if len(shape_of(data)) == 2:
+        if declared:
+            raise DataError(f"{name} puts several columns in C(). Give each its own.")
+        return _finite(_as_matrix(data, name), name)
+    series = as_series(data)
+    if factor.code is not None and (missing := dtypes.is_missing(series)).any():
+        _finite(np.where(missing, np.nan, 0), name)
+    if declared:
+        if series.dtype.kind == "f":
+            _finite(dtypes.floats(series), name)
+        coded = replace(dtypes.as_levels(series, factor.name), contrast=value.contrast)
+        return coded if value.levels is None else _reordered(coded, value.levels, factor.name)
+    series = dtypes.plain(series, factor.name)
     if series.dtype == np.float64:
-        numbers = _finite(series.to_numpy(), f"The term {name}")
-        if not declared:
-            if factor.code is None:
-                dtypes.refuse_numeric_identifier(numbers, name)
-            return numbers[:, None]
-    if not declared:
-        return dtypes.implicit_levels(series, name)
-    coded = replace(dtypes.as_levels(series), contrast=value.contrast)
-    return coded if value.levels is None else _reordered(coded, list(value.levels), name)
+        if factor.code is None and ambiguous.has_identifier_name(factor.name):
+            ambiguous.refuse_numeric_identifier(series.to_numpy(), factor.name)
+        return _finite(series.to_numpy(), name)[:, None]
+    if series.dtype == bool:
+        return dtypes.as_levels(series, factor.name)
+    code = dtypes.quoted(factor.variables[0]) if factor.code is None else factor.name
+    return ambiguous.implicit_levels(series, factor.name, code)
 
 
-def _reordered(coded: Levels, wanted: list[Any], name: str) -> Levels:
+def _as_matrix(table: Any, name: str) -> Array:
+    if isinstance(table, np.ndarray) and table.dtype.kind in "biuf":
+        return np.asarray(np.ma.filled(table.astype(float, copy=False), np.nan))
+    table = pd.DataFrame(table.toarray() if hasattr(table, "toarray") else table)
+    matrix = np.empty(table.shape, order="F")
+    for target, (_, values) in zip(matrix.T, table.items(), strict=True):
+        target[:] = dtypes.as_numbers(values, name)
+    return matrix
+
+
+def _reordered(coded: Levels, given: Any, name: str) -> Levels:
+    if len(shape_of(given)) != 1:
+        raise DataError(f"In {name}, levels must be a list.")
+    wanted = dict.fromkeys(given)
     unlisted = [level for level in coded.levels if level not in wanted]
     if unlisted:
         raise DataError(f"{name} omits levels that occur: {listed(map(repr, unlisted))}. Add them.")
-    levels = tuple(level for level in wanted if level in coded.levels)
-    positions = np.array([levels.index(level) for level in coded.levels])
-    return Levels(positions[coded.codes], levels, coded.contrast)
+    old = {level: j for j, level in enumerate(coded.levels)}
+    order = [old[level] for level in wanted if level in old]
+    levels = tuple(coded.levels[j] for j in order)
+    return Levels(np.argsort(order)[coded.codes], levels, coded.contrast)
 
 
 def _finite(numbers: Array, name: str) -> Array:

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import patsy
-from patsy.builtins import C
+from patsy import Term as PatsyTerm
+from patsy.contrasts import Treatment, code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
 
+from statsmed.design import dtypes
 from statsmed.design.dtypes import Levels
-from statsmed.design.factors import Values
-from statsmed.design.formula import Factor, Term, term_name
-from statsmed.design.specification import Terms
+from statsmed.design.expressions import Factor
+from statsmed.design.factors import Stored, Values
+from statsmed.design.formula import Term, Terms, term_name
+from statsmed.design.limits import MAX_COLUMNS, check_widths, too_wide
+from statsmed.design.record import Rows
 from statsmed.errors import DataError
 from statsmed.numerics.basis import allocate
 from statsmed.numerics.linalg import Array
 
-MAX_COLUMNS = 2000
+# A factor's columns: each one's name, and its position or its value at each level.
+_Choices = list[tuple[str, int | Array]]
 
 
 @dataclass(frozen=True)
@@ -30,27 +37,51 @@ class Column:
     parts: tuple[tuple[Factor, int | Array], ...]
 
 
+def check_declared_widths(terms: tuple[Term, ...]) -> None:
+    """Refuse what the formula alone shows to be too wide, before any term is computed."""
+    check_widths([(term_name(t), math.prod(f.least_width for f in t)) for t in terms])
+
+
 def plan_columns(terms: Terms, values: Values) -> tuple[list[Column], int]:
     """The columns of B(M, X) without the constant, and how many of them make C(X)."""
-    _check_width([(term, _least_width(term, values)) for term in terms.all])
-    # Coded apart, so that no mediator term can absorb part of a covariate term.
-    covariates = _code(terms.covariates, terms.covariates, values)
-    columns = covariates + _code(terms.all, terms.mediators, values)
-    _check_width(
-        [(term, len(list(own))) for term, own in itertools.groupby(c.term for c in columns)]
-    )
-    return columns, len(covariates)
+    codings = _choose_codings(terms, values)
+    check_widths([(term_name(t), sum(_width(c, values) for c in codings[t])) for t in terms.all])
+    choices: dict[tuple[Factor, bool], _Choices] = {}
+    columns: dict[Term, list[Column]] = {term: [] for term in terms.all}
+    for term, own in columns.items():
+        for coding in codings[term]:
+            for key in coding:
+                if key not in choices:
+                    choices[key] = _choices(*key, values)
+            # patsy lets the first factor vary fastest.
+            for picked in itertools.product(*(choices[key] for key in reversed(coding))):
+                names, parts = zip(*reversed(picked), strict=True)
+                factors = (factor for factor, _ in coding)
+                own.append(Column(":".join(names), term, tuple(zip(factors, parts, strict=True))))
+    check_widths([(term_name(term), len(own)) for term, own in columns.items()])
+    flat = [column for own in columns.values() for column in own]
+    for name, count in Counter(column.name for column in flat).items():
+        if count > 1:
+            raise DataError(f"Two columns would be called {name}. Rename a variable or a level.")
+    return flat, sum(len(columns[term]) for term in terms.covariates)
 
 
-def fill_columns(columns: list[Column], values: Values, order: Array) -> Array:
-    """A basis workspace holding the columns' values on the rows `order`."""
+def fill_columns(columns: list[Column], values: Values, rows: Rows, order: Array) -> Array:
+    """A basis workspace holding the columns' values on the used rows `order`."""
     workspace = allocate(len(order), len(columns))
-    codes = {f: value.codes.take(order) for f, value in values.items() if isinstance(value, Levels)}
+    in_frame = order if rows.selected is None and rows.complete is None else rows.positions[order]
+    codes: dict[Factor, Array] = {}
     for target, column in zip(workspace.T[1:], columns, strict=True):
+        # Only this column's codes are kept: those of many factors would be a second basis.
+        codes = {factor: codes[factor] for factor in column.term if factor in codes}
         for position, (factor, part) in enumerate(column.parts):
             value = values[factor]
             if isinstance(value, Levels):
-                table, picks = np.asarray(part), codes[factor]
+                if factor not in codes:
+                    codes[factor] = value.codes.take(order)
+                table, picks = np.asarray(part, dtype=float), codes[factor]
+            elif isinstance(value, Stored):
+                table, picks = dtypes.floats(value.values), in_frame
             else:
                 table, picks = value[:, part], order
             if position == 0:
@@ -61,54 +92,56 @@ def fill_columns(columns: list[Column], values: Values, order: Array) -> Array:
     return workspace
 
 
-def _least_width(term: Term, values: Values) -> int:
-    sizes = (values[factor] for factor in term)
-    return math.prod(
-        max(len(v.levels) - 1, 1) if isinstance(v, Levels) else v.shape[1] for v in sizes
-    )
+def _choose_codings(terms: Terms, values: Values) -> dict[Term, list[list[tuple[Factor, bool]]]]:
+    """Each term's blocks of columns, as factors and whether each keeps all its levels.
+
+    Covariates go first, so that no mediator term can absorb part of a covariate term.
+    """
+    used: dict[frozenset[Factor], set[Any]] = defaultdict(set)
+    pick_contrasts_for_term(PatsyTerm([]), (), used[frozenset()])
+    codings, total = {}, 0
+    for term in [*sorted(terms.covariates, key=len), *sorted(terms.mediators, key=len)]:
+        numeric = frozenset(f for f in term if not isinstance(values[f], Levels))
+        # patsy visits every subset of the categorical factors, so count their cells first.
+        cells = max(_width([(f, True) for f in term], values), 2 ** (len(term) - len(numeric)))
+        if cells - 1 > MAX_COLUMNS:
+            raise too_wide(cells - 1, f"The widest is {term_name(term)}.")
+        codings[term] = [
+            [(f, picked.get(f, True)) for f in term if f in numeric or f in picked]
+            for picked in pick_contrasts_for_term(PatsyTerm(term), numeric, used[numeric])
+        ]
+        total += sum(_width(coding, values) for coding in codings[term])
+        if total > 5 * MAX_COLUMNS:
+            raise too_wide(total, f"They were counted as far as {term_name(term)}.")
+    return codings
 
 
-def _check_width(widths: list[tuple[Term, int]]) -> None:
-    total = sum(width for _, width in widths)
-    if total > MAX_COLUMNS:
-        term, width = max(widths, key=lambda pair: pair[1])
-        raise DataError(
-            f"The terms make at least {total:,} columns, and the limit is {MAX_COLUMNS:,}. The "
-            f"widest is {term_name(term)}, with {width:,}. Drop terms, or coarsen categories."
-        )
-
-
-def _code(context: tuple[Term, ...], wanted: tuple[Term, ...], values: Values) -> list[Column]:
-    """The columns of `wanted`, as patsy codes them in a model with a constant and `context`."""
-    factors = {factor.name: factor for term in context for factor in term}
-    stand_ins = {}
-    for name, factor in factors.items():
+def _width(coding: list[tuple[Factor, bool]], values: Values) -> int:
+    width = 1
+    for factor, full in coding:
         value = values[factor]
         if isinstance(value, Levels):
-            stand_ins[name] = C([], value.contrast, value.levels)
-        else:
-            stand_ins[name] = value[:1]
-    as_patsy = {t: patsy.Term([patsy.LookupFactor(factor.name) for factor in t]) for t in context}
-    termlist = [patsy.INTERCEPT, *dict.fromkeys(as_patsy.values())]
-    try:
-        info = patsy.design_matrix_builders(
-            [termlist], lambda: iter([stand_ins]), patsy.EvalEnvironment([{}])
-        )[0]
-    except (patsy.PatsyError, AssertionError, ValueError) as error:
-        raise DataError(f"The terms cannot be coded: {error}. Check each C() and name.") from error
+            width *= len(value.levels) - (not full)
+        elif not isinstance(value, Stored):
+            width *= value.shape[1]
+    return width
 
-    columns, all_names = [], info.column_names
-    for patsy_term, term in {as_patsy[term]: term for term in wanted}.items():
-        names = iter(all_names[info.term_slices[patsy_term]])
-        for subterm in info.term_codings[patsy_term]:
-            choices: list[list[tuple[Factor, int | Array]]] = []
-            for lookup in subterm.factors:
-                contrast = subterm.contrast_matrices.get(lookup)
-                parts = (
-                    contrast.matrix.T if contrast else range(info.factor_infos[lookup].num_columns)
-                )
-                choices.append([(factors[lookup.name()], part) for part in parts])
-            # patsy lets the first factor vary fastest.
-            for combination in itertools.product(*choices[::-1]):
-                columns.append(Column(next(names), term, combination[::-1]))
-    return columns
+
+def _choices(factor: Factor, full: bool, values: Values) -> _Choices:
+    value = values[factor]
+    if not isinstance(value, Levels):
+        width = _width([(factor, full)], values)
+        return [(factor.name if width == 1 else f"{factor.name}[{j}]", j) for j in range(width)]
+    if len(value.levels) == 1 and not full:
+        return []
+    try:
+        contrast = code_contrast_matrix(full, value.levels, value.contrast, default=Treatment)
+        if len(contrast.matrix) != len(value.levels):
+            raise ValueError(f"it has {len(contrast.matrix)} rows")
+    except Exception as error:  # A contrast may be any object of the caller's.
+        raise DataError(
+            f"The contrast of {factor.name} does not fit the {len(value.levels)} levels in the "
+            f"rows used ({getattr(error, 'message', error)}). Mend it, or leave it out."
+        ) from error
+    names = (factor.name + suffix for suffix in contrast.column_suffixes)
+    return list(zip(names, contrast.matrix.T, strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmed._options import suggestion
+from statsmed.design.frames import as_series, column, shape_of
 from statsmed.errors import DataError, Note
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
@@ -62,24 +62,27 @@ class Rows:
         full[self.positions] = values
         return full
 
+    def find_in(self, labels: pd.Index) -> Array | None:
+        """Where each used row's label is in `labels`; None unless each is there exactly once."""
+        return _find(self.index, labels)
+
     def align(self, values: Any, name: str, frame: pd.DataFrame | None) -> pd.Series:
         """A column name, a Series or an array, as one value for each used row."""
-        if isinstance(values, str) or np.ndim(values) == 0:
+        shape = shape_of(values)
+        if not shape:
             if frame is None:
                 raise DataError(
                     f"{name}={values!r} names a column, but a saved or pickled result does not "
                     "keep your frame. Pass the column itself."
                 )
             return self.take(column(frame, values, name))
-        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-            values = (
-                pd.DataFrame(values).iloc[:, 0] if hasattr(values, "iloc") else np.ravel(values)
-            )
-        if np.ndim(values) != 1:
-            raise DataError(f"{name} must be one column; its shape is {np.shape(values)}.")
+        if shape[1:] == (1,):
+            values = values.iloc[:, 0] if hasattr(values, "iloc") else np.ravel(values)
+        elif len(shape) != 1:
+            raise DataError(f"{name} must be one column; its shape is {shape}.")
         if isinstance(values, pd.Series) and self.labelled:
-            return self._align_labels(values, name)
-        return self._align_positions(pd.Series(values), name)
+            return self._align_labels(as_series(values), name, frame)
+        return self._align_positions(as_series(values), name)
 
     def _align_positions(self, values: pd.Series, name: str) -> pd.Series:
         if len(values) == self.n_source:
@@ -93,16 +96,20 @@ class Rows:
             f"{len(self.index)} are used. Give one value for each row, or a column name."
         )
 
-    def _align_labels(self, values: pd.Series, name: str) -> pd.Series:
+    def _align_labels(self, values: pd.Series, name: str, frame: pd.DataFrame | None) -> pd.Series:
         if values.index.equals(self.index):
             return values
-        if values.index.is_unique and self.index.is_unique:
-            found = values.index.get_indexer(self.index)
-            if (found >= 0).all():
-                return values.take(found)
-        aligned = self._align_positions(values, name)
-        if aligned.index.equals(self.index) or values.index.equals(pd.RangeIndex(len(values))):
-            return aligned
+        fresh, found = values.index.equals(pd.RangeIndex(len(values))), self.find_in(values.index)
+        if found is None:
+            aligned = self._align_positions(values, name)
+            if fresh or aligned.index.equals(self.index):
+                return aligned
+        elif not fresh or len(values) != self.n_source or np.array_equal(found, self.positions):
+            return values.take(found)
+        elif frame is not None:
+            # 0, 1, ... may hold the used rows' labels by chance, as when the frame's run from 1.
+            by_label = _find(frame.index, values.index) is not None
+            return values.take(found) if by_label else self.take(values)
         raise DataError(
             f"The index of {name} does not match the data's. Give it the same index, or pass "
             "its values as an array in the data's row order."
@@ -141,10 +148,8 @@ def _take(values: Any, positions: Array | None) -> Any:
     return values if positions is None else values.take(positions, axis=0)
 
 
-def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    if name not in frame.columns:
-        raise DataError(f"The data have no column {name!r} ({role}). {suggestion(name, frame)}")
-    values = frame[name]
-    if values.ndim != 1:
-        raise DataError(f"The data have {values.shape[1]} columns named {name!r}. Rename them.")
-    return values
+def _find(wanted: pd.Index, labels: pd.Index) -> Array | None:
+    if not (wanted.is_unique and labels.is_unique and wanted.nlevels == labels.nlevels):
+        return None
+    found = labels.get_indexer(wanted)
+    return found if (found >= 0).all() else None

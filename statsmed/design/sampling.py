@@ -9,6 +9,8 @@ import pandas as pd
 
 from statsmed._options import listed
 from statsmed.design import dtypes
+from statsmed.design.ambiguous import near_duplicates
+from statsmed.design.frames import shape_of
 from statsmed.design.record import Design, Rows
 from statsmed.errors import DataError, OptionError
 from statsmed.numerics.linalg import Array
@@ -17,26 +19,33 @@ from statsmed.numerics.units import Clusters
 
 def read_treatment(values: pd.Series, name: Any, treated: Any) -> tuple[Array, tuple[str, str]]:
     """Whether each row is treated, and the labels of the control and the treated level."""
-    coded = dtypes.as_levels(values)
-    counts = np.bincount(coded.codes)
-    found = listed(
-        f"{level!r} ({count} rows)" for level, count in zip(coded.levels, counts, strict=True)
-    )
-    if len(coded.levels) != 2 or dtypes.near_duplicates(coded.levels):
+    coded = dtypes.as_levels(values, f"The treatment {name}")
+    if len(coded.levels) != 2 or near_duplicates(coded.levels):
         raise DataError(
-            f"The treatment {name} must have two distinct levels, but has: {found}. Recode it, "
-            "or choose two levels with subset=."
+            f"The treatment {name} must have two distinct levels, but has: {_tally(coded)}. Recode "
+            "it, or choose two levels with subset=."
         )
-    if treated is None and set(coded.levels) != {0, 1}:
+    binary = set(coded.levels) == {0, 1}
+    if treated is None and not binary:
         raise DataError(
-            f"The treatment {name} is not coded 0/1. Its levels are {found}. Say which is the "
-            f"treated one, as in treated={coded.levels[1]!r}."
+            f"The treatment {name} is not coded 0/1. Its levels are {_tally(coded)}. Say which is "
+            f"the treated one, as in treated={coded.levels[1]!r}."
         )
     treated = 1 if treated is None else treated
-    if np.ndim(treated) or treated not in coded.levels:
-        raise DataError(f"treated={treated!r} is not a level of {name}. Choose from: {found}.")
+    # True equals 1, which in a 1/2 coding may well be the control.
+    misread = isinstance(treated, bool | np.bool_) and not binary
+    if misread or shape_of(treated) or treated is pd.NA or treated not in coded.levels:
+        raise DataError(
+            f"treated={treated!r} is not a level of {name}. Choose from: {_tally(coded)}."
+        )
     position = coded.levels.index(treated)
     return coded.codes == position, (str(coded.levels[1 - position]), str(coded.levels[position]))
+
+
+def _tally(coded: dtypes.Levels) -> str:
+    shown = zip(coded.levels[:8], np.bincount(coded.codes), strict=False)
+    rest = f" and {len(coded.levels) - 8} more" if len(coded.levels) > 8 else ""
+    return ", ".join(f"{level!r} ({count} rows)" for level, count in shown) + rest
 
 
 def describe(given: Any, role: str) -> str:
@@ -61,12 +70,16 @@ def read_sample_weights(given: Any, rows: Rows, frame: pd.DataFrame) -> Array:
 def read_levels(given: Any, role: str, rows: Rows, frame: pd.DataFrame | None) -> dtypes.Levels:
     values = rows.align(given, role, frame)
     missing = dtypes.is_missing(values)
-    if missing.any():
-        raise DataError(
-            f"{describe(given, role)} is missing in {missing.sum()} of the {len(missing)} rows "
-            "used. Fill it in, or leave those rows out with subset=."
-        )
-    return dtypes.as_levels(values)
+    if not missing.any():
+        coded = dtypes.as_levels(values, describe(given, role))
+        # Stata and SPSS write missing text as "", which would become one large cluster.
+        if values.dtype.kind in "biuf" or "" not in coded.levels:
+            return coded
+        missing = coded.codes == coded.levels.index("")
+    raise DataError(
+        f"{describe(given, role)} is missing in {missing.sum()} of the {len(missing)} rows used. "
+        "Fill it in, or leave those rows out with subset=."
+    )
 
 
 def read_clusters(groups: Any, strata: Any, design: Design, frame: pd.DataFrame | None) -> Clusters:
@@ -108,7 +121,7 @@ def read_scores(scores: Any, rows: Rows, frame: pd.DataFrame | None) -> Array:
         )
     columns = []
     for given, role in zip(scores, ("the score pi", "the score xi"), strict=True):
-        if isinstance(given, float):
+        if isinstance(given, float | np.floating):
             given = np.full(rows.n_source, given)
         values = dtypes.as_numbers(rows.align(given, role, frame), describe(given, role))
         outside = ~((values > 0) & (values < 1))

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
+
+import pandas as pd
 
 from statsmed._options import check_count, strict_keywords
 from statsmed.design import dtypes
-from statsmed.design.matrices import MAX_COLUMNS
-from statsmed.design.record import column
+from statsmed.design.frames import as_frame, column
+from statsmed.design.limits import MAX_COLUMNS
 from statsmed.errors import OptionError
 
 
@@ -39,8 +41,11 @@ def sieve(
     """
     check_count("degree", degree, 1)
     check_count("interactions", interactions, 1)
-    frame, _ = dtypes.as_frame(data)
-    names = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
+    frame, _ = as_frame(data)
+    variables = [variables] if isinstance(variables, str) else variables
+    if not isinstance(variables, Iterable) or isinstance(variables, pd.Series):
+        raise OptionError("variables must be a list of column names, as in ['age', 'sex'].")
+    names = list(variables)
     if not names:
         raise OptionError("variables is empty. Name at least one column.")
     highest = {}
@@ -48,9 +53,9 @@ def sieve(
         values = column(frame, name, "in variables")
         values = dtypes.plain(values[~dtypes.is_missing(values)], str(name))
         numeric = values.dtype.kind == "f"
-        highest[dtypes.quoted(name)] = min(degree, values.nunique() - 1) if numeric else 1
-    sizes = range(2, min(interactions, len(names)) + 1)
-    count = sum(highest.values()) + sum(math.comb(len(names), size) for size in sizes)
+        highest[dtypes.quoted(name)] = max(min(degree, values.nunique() - 1), 1) if numeric else 1
+    sizes = range(2, min(interactions, len(highest)) + 1)
+    count = sum(highest.values()) + sum(math.comb(len(highest), size) for size in sizes)
     if count > MAX_COLUMNS:
         raise OptionError(
             f"This sieve has {count:,} terms, and the limit is {MAX_COLUMNS:,}. Lower degree or "

@@ -34,7 +34,9 @@ def read_tolerances(tolerance: Any, design: Design) -> tuple[dict[str, float], .
     for step, given in enumerate(pair, start=1):
         names = design.sample.basis.term_names(step)
         if isinstance(given, Mapping | pd.Series):
-            by_column = _by_column(dict(given), design)
+            # A dict for both steps may name mediators; one for step 1 alone may not.
+            last = 2 if pair[0] is pair[1] else step
+            by_column = _by_column(dict(given), design, last)
         else:
             check_range("tolerance", given, 0, np.inf, "[)")
             by_column = dict.fromkeys(names, given)
@@ -42,9 +44,10 @@ def read_tolerances(tolerance: Any, design: Design) -> tuple[dict[str, float], .
     return tuple(by_step[step - 1] for _, step in STEPS)
 
 
-def _by_column(given: dict[Any, Any], design: Design) -> dict[str, float]:
+def _by_column(given: dict[Any, Any], design: Design, step: int) -> dict[str, float]:
     """Spread each term's tolerance over its columns; a column's own entry comes first."""
     labels = design.labels
+    terms = {*labels.covariates, *(labels.mediators if step == 2 else ())}
     known = {_key(name): name for name in (*design.origins, *labels.covariates, *labels.mediators)}
     values = {}
     for name, value in given.items():
@@ -52,8 +55,12 @@ def _by_column(given: dict[Any, Any], design: Design) -> dict[str, float]:
             raise OptionError(
                 f"tolerance names {name!r}, which is not a term. {suggestion(name, known.values())}"
             )
+        found = known[_key(name)]
+        if found not in terms and design.origins.get(found, (None,))[0] not in terms:
+            where = "" if step == 2 else " in step 1"
+            raise OptionError(f"tolerance names {name!r}, which is not balanced{where}. Remove it.")
         check_range(f"The tolerance of {name}", value, 0, np.inf, "[)")
-        values[known[_key(name)]] = value
+        values[found] = value
     return {
         column: values.get(column, values.get(origin[0], 0))
         for column, origin in design.origins.items()
@@ -70,7 +77,7 @@ def read_family(family: Any, estimator: str, labels: Labels) -> str:
         return "gaussian"
     if estimator == "ipw":
         raise OptionError("estimator='ipw' has no outcome regressions. Omit outcome_family.")
-    if isinstance(family, type) and issubclass(family, families.Family):
+    if any(family is entry[0] for entry in _FAMILIES.values()):
         family = family()
     if isinstance(family, str):
         name = family.lower()
