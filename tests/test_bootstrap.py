@@ -108,6 +108,13 @@ def test_percentile_limits_are_order_statistics(res):
     assert_allclose(boot.conf_int().T, np.sort(boot.draws @ CONTRASTS.T, axis=0)[[1, -2]])
 
 
+def test_the_summary_says_when_percentiles_are_too_narrow(res):
+    with pytest.warns(statsmed.FewClustersWarning):
+        few = res.get_robustcov_results("cluster", groups=DATA.school % 12)
+    for fit, method, said in [(few, "resample", 1), (few, "multiplier", 0), (res, "resample", 0)]:
+        assert " ".join(fit.bootstrap(50, method, rng=0).summary().notes).count("narrow") == said
+
+
 def test_the_papers_framing_model_fails_and_names_the_alternatives():
     data = statsmed.datasets.load_framing()
     terms = statsmed.sieve(data, ["age", "educ_score", "income", "gender"], interactions=3)

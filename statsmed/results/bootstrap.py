@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from statsmed.results.mediation import MediationResults
 
 MIN_REPS = 50
+# Below this, a normal 95% interval covers less than 93.6%.
+_FEW_DF = 20
 _METHODS = {
     "multiplier": "normal multipliers on the influence function",
     "exponential": "refits under random positive weights",
@@ -162,6 +164,12 @@ class BootstrapResults(Saveable):
             meanings_table(),
         ]
         notes = [*_failure_notes(self.failures, self.reps), *self.fit.notes]
+        if self.method != "multiplier" and self.df.min() < _FEW_DF:
+            text = (
+                f"The fit has as few as {self.df.min():.0f} degrees of freedom. Percentile "
+                "intervals do not allow for that, and are too narrow: prefer the fit's own."
+            )
+            notes.append(Note(text))
         return Summary("Bootstrap of a causal mediation analysis", tables, notes)
 
 
