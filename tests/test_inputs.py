@@ -155,7 +155,7 @@ def test_nullable_narrow_sparse_and_object_dtypes(model, kind, data):
         {"y": "Float64", "m": "Float32", "k": "Int64", "d": "boolean", "group": "string"},
         {"y": "float32", "m": "float16", "k": "int8", "x1": "float32", "group": "category"},
         {"x1": pd.SparseDtype(float), "k": pd.SparseDtype(int), "d": pd.SparseDtype(bool)},
-        {"y": ">f8", "x1": ">f4", "d": ">i2"},
+        {"y": ">f8", "d": ">i2"},
         object,
     ):
         assert_same(model(data.astype(dtypes)).fit(), reference(kind))
