@@ -151,14 +151,28 @@ def test_infeasible_balance_names_step_arm_terms_and_a_tolerance_that_works():
     error = pickle.loads(pickle.dumps(caught.value))
     assert (error.arm, error.terms[0]) == (1, "x2")
     assert build(data).fit(tolerance=error.tolerance).diagnostics()["converged"].all()
+    with pytest.warns(statsmed.StatsmedWarning) as warned:
+        build(data).fit(tolerance="auto")
+    assert "tolerance='auto' relaxed" in str(warned.pop(statsmed.OverlapWarning).message)
 
 
 def test_a_collapse_of_the_effective_sample_size_warns():
-    data = draw().assign(x2=lambda d: d.x2 + 1.9 * d.d)
+    data = draw(1000).assign(x2=lambda d: d.x2 + 4 * d.d)
     with pytest.warns(statsmed.EffectiveSampleSizeWarning, match="collapsed"):
-        result = build(data).fit(tolerance="auto")
-    assert result.diagnostics()["ess"].min() < 15
+        result = build(data).fit(tolerance=0.1)
+    assert result.diagnostics()["ess"].min() < 50
     assert "Warning: The effective sample size" in str(result.summary())
+
+
+@pytest.mark.parametrize("tolerance", [0, 0.03, {"x1": 0.05}])
+def test_a_warm_start_changes_only_the_number_of_iterations(tolerance):
+    result = build(draw()).fit(tolerance=tolerance)
+    scheme, estimate = result._fit.method.scheme, result._estimate()
+    sample = estimate.sample.reweighted(np.random.default_rng(0).exponential(size=300))
+    warm, cold = scheme.for_refits(estimate.chains).weigh(sample), scheme.weigh(sample)
+    for quick, plain in zip(warm, cold, strict=True):
+        np.testing.assert_allclose(quick.second.weights, plain.second.weights, atol=1e-10)
+        assert quick.second.report.iterations < 10
 
 
 def test_auto_is_exact_where_that_is_feasible():
@@ -168,7 +182,7 @@ def test_auto_is_exact_where_that_is_feasible():
     assert "relaxed" not in str(result.summary())
 
 
-@pytest.mark.filterwarnings("ignore::statsmed.EffectiveSampleSizeWarning")
+@pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
 @pytest.mark.parametrize("dispersion", ["entropy", "quadratic"])
 @settings(max_examples=15)
 @given(seed=seeds)

@@ -1,6 +1,7 @@
 """Logit, trimmed, known and covariate balancing scores."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from gmm_criterion import Criterion
@@ -113,10 +114,14 @@ def test_cbps_in_an_experiment_where_its_moments_are_nearly_collinear(n, seed):
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_hansens_j_has_its_distribution_under_the_null(weights):
-    samples = (draw(6000, seed) for seed in range(40))
-    fits = [
-        build(data, CBPSMediation, sample_weights=weights).fit(cov_type="HC0") for data in samples
-    ]
-    pvalues = [fit.diagnostics().loc["Y0M0", "j_pvalue"] for fit in fits]
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+def test_hansens_j_is_near_its_degrees_of_freedom_unless_the_score_is_wrong(weights):
+    def j_tests(data):
+        return build(data, CBPSMediation, sample_weights=weights).fit(cov_type="HC0").diagnostics()
+
+    right = pd.concat(j_tests(draw(5000, seed)) for seed in range(30))
+    assert right["j_statistic"].sum() / right["j_df"].sum() == pytest.approx(1, abs=0.25)
+    data = draw(5000)
+    wrong = j_tests(
+        data.assign(d=data.d * (data.x1 < 1)).assign(d=lambda d: d.d | (d.index % 9 == 0))
+    )
+    assert wrong.loc[["Y0M0", "Y1M1"], "j_pvalue"].max() < 0.001

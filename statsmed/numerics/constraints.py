@@ -39,6 +39,13 @@ class Constraints:
         offsets = np.zeros(len(tolerances)) if offsets is None else offsets
         return cls(exact, loadings[:, is_loose], tolerances[is_loose], offsets[is_loose])
 
+    def conform(self, coefficients: Array, multipliers: Array) -> Array:
+        """Another problem's coefficients, brought into the form that these constraints give."""
+        if self.exact is None:
+            return coefficients
+        loose = self.loose @ multipliers
+        return loose + self.exact @ ((coefficients - loose) @ self.exact)
+
     def penalty(self, multipliers: Array) -> float:
         if self.exact is None:
             return 0.0

@@ -69,8 +69,7 @@ class Sandwich:
     def _factors(self) -> list[tuple[Array, int]]:
         clusters, projections = self.options.clusters, self.estimate.projections
         if clusters is None:
-            power = 1.0 if self.options.kind == "HC3" else 0.5
-            return [row_factors(projection, power) for projection in projections]
+            return [row_factors(each, root=self.options.kind != "HC3") for each in projections]
         return [cluster_factors(each, clusters.codes[each.rows]) for each in projections]
 
     def scores(self, further: Array | None = None) -> Array:
@@ -79,15 +78,16 @@ class Sandwich:
         `further` holds the influence of more statistics, whose rows follow the four means'.
         """
         clusters = self.options.clusters
-        scores = np.vstack([self.influence, *([] if further is None else further)])
         inflation = 1.0 if clusters is None else np.sqrt(clusters.count / (clusters.count - 1))
-        scores *= inflation
+        scores = inflation * (
+            self.influence if further is None else np.vstack([self.influence, further])
+        )
         if self._corrected:
             for part in self.estimate.noise:
                 gain = self._factors[part.step][0] - inflation
-                scores[part.mean, self.estimate.sample.rows(part.arm)] += (
-                    gain * part.loadings * part.residuals
-                )
+                gain *= part.loadings
+                gain *= part.residuals
+                scores[part.mean, self.estimate.sample.rows(part.arm)] += gain
         return scores if clusters is None else clusters.centre(clusters.total(scores))
 
     def covariance(self) -> Covariance:

@@ -44,7 +44,7 @@ class Conjugate(Protocol):
         """The index that gives a relative weight of one."""
 
     def evaluate(self, index: Array, base: Array) -> tuple[float, Array, Array]:
-        """The sum of ``base * rho``; the weights ``base * rho'``; and ``base * rho''``."""
+        """The sum of ``base * rho`` (up to a constant); the weights ``base * rho'``; and ``base * rho''``."""
 
 
 class _Entropy:
@@ -56,7 +56,7 @@ class _Entropy:
     def evaluate(self, index: Array, base: Array) -> tuple[float, Array, Array]:
         weights = np.exp(index)
         weights *= base
-        return weights.sum() - 1, weights, weights
+        return weights.sum(), weights, weights
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _Quadratic:
         if not self.signed:
             np.maximum(relative, 0, out=relative)
         weights = base * relative
-        return (weights @ relative - 1) / 2, weights, base if self.signed else base * (relative > 0)
+        return weights @ relative / 2, weights, base if self.signed else base * (relative > 0)
 
 
 class _Custom:
@@ -119,9 +119,9 @@ def _check_derivatives(dispersion: Dispersion) -> None:
 
 def conjugate_of(dispersion: str | Dispersion, nonnegative: bool = True) -> Conjugate:
     check_flag("nonnegative", nonnegative)
-    if isinstance(dispersion, Dispersion) and not isinstance(dispersion, type):
-        return _Custom(dispersion, nonnegative)
     if not isinstance(dispersion, str):
+        if isinstance(dispersion, Dispersion) and not isinstance(dispersion, type):
+            return _Custom(dispersion, nonnegative)
         raise OptionError(
             "dispersion must be 'entropy', 'quadratic', or an object with the methods penalty, "
             f"slope, curvature and inverse_slope; got {dispersion!r}."

@@ -34,6 +34,17 @@ class _RowMoments:
 
 
 @dataclass(frozen=True)
+class Optimum:
+    """The change from the logit's coefficients, with the derivatives that proved it optimal."""
+
+    change: Array
+    moments: Array
+    jacobian: Array
+    hessian: Array
+    evaluations: int
+
+
+@dataclass(frozen=True)
 class ScoreGMM:
     """The criterion, with its weight matrix fixed at the logit estimate.
 
@@ -43,6 +54,7 @@ class ScoreGMM:
     """
 
     matrix: Array
+    members: slice
     member: Array
     shares: Array
     tilt: Array
@@ -50,8 +62,7 @@ class ScoreGMM:
     logit_index: Array
     empirical: bool
 
-    def solve(self) -> tuple[Array, int]:
-        """The change from the logit's coefficients, and the number of evaluations it took."""
+    def solve(self) -> Optimum:
         variances, axes = self._spectrum
         whiten = (axes * np.sqrt(variances / (variances**2 + _SINGULAR**2))).T
         memo: dict[bytes, _RowMoments] = {}
@@ -76,41 +87,45 @@ class ScoreGMM:
             # Gauss-Newton closes in only linearly: finish, and prove it, with exact Newton steps.
             change = search.x
             for polish in range(1, 13):
-                gradient, hessian, _ = self._derivatives(self._rows(change))
+                moments, jacobian, hessian = self._derivatives(rows_at(change))
                 if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
                     break
-                step = np.linalg.solve(hessian, gradient)
+                step = np.linalg.solve(hessian, self._weighted(moments).real @ jacobian)
                 change = change - step
                 if np.abs(step).max() < 1e-8:
-                    return change, search.nfev + polish
+                    return Optimum(
+                        change,
+                        self._moments(rows_at(change)),
+                        jacobian,
+                        hessian,
+                        search.nfev + polish,
+                    )
         raise ConvergenceError("The GMM criterion has no minimum near the logit estimate.")
 
-    def j_test(self, change: Array) -> tuple[float, int]:
+    def j_test(self, optimum: Optimum) -> tuple[float, int]:
         """Hansen's statistic, allowing for unequal sampling weights, and its degrees of freedom."""
         variances, axes = self._spectrum
         whiten = axes[:, variances > _SINGULAR] / np.sqrt(variances[variances > _SINGULAR])
-        rows = self._rows(change)
-        spare = whiten @ null_space(self._jacobian(rows).T @ whiten, rcond=1e-14)
+        spare = whiten @ null_space(optimum.jacobian.T @ whiten, rcond=1e-14)
         if not spare.shape[1]:
             return 0.0, 0
         if np.ptp(self.shares) == 0:
             covariance = self.shares[0] * np.eye(spare.shape[1])
         else:
             covariance = spare.T @ self._covariance(self.shares**2) @ spare
-        moments = self._moments(rows) @ spare
+        moments = optimum.moments @ spare
         return float(moments @ np.linalg.solve(covariance, moments)), spare.shape[1]
 
-    def pullback(self, change: Array, index_loadings: Array) -> tuple[Array, Array]:
+    def pullback(self, optimum: Optimum, index_loadings: Array) -> tuple[Array, Array]:
         """Derivatives of ``index_loadings @ index`` by each log sampling weight and log tilt.
 
         They follow from the first-order condition G' W g = 0, through G, g and W.
         """
-        rows = self._rows(change)
-        _, hessian, jacobian = self._derivatives(rows)
-        direction = -np.linalg.solve(hessian, index_loadings @ self.matrix)
+        rows = self._rows(optimum.change)
+        direction = -np.linalg.solve(optimum.hessian, index_loadings @ self.matrix)
         along = self.matrix @ direction
-        g_score, g_balance = self._spread(self._moments(rows))
-        d_score, d_balance = self._spread(jacobian @ direction)
+        g_score, g_balance = self._spread(optimum.moments)
+        d_score, d_balance = self._spread(optimum.jacobian @ direction)
         by_score = along * rows.score_slope * g_score.real + rows.score * d_score.real
         by_balance = along * rows.balance_slope * g_balance.real + rows.balance * d_balance.real
 
@@ -194,15 +209,16 @@ class ScoreGMM:
         )
 
     def _jacobian(self, rows: _RowMoments) -> Array:
-        slopes = (rows.score_slope, rows.balance_slope)
-        return np.vstack([gram(self.matrix, self.shares * slope) for slope in slopes])
+        own = self.members  # no other row's balance moment depends on its score
+        of_balance = gram(self.matrix[own], self.shares[own] * rows.balance_slope[own])
+        return np.vstack([gram(self.matrix, self.shares * rows.score_slope), of_balance])
 
     def _derivatives(self, rows: _RowMoments) -> tuple[Array, Array, Array]:
-        """Gradient and exact Hessian of half the criterion, and the moments' Jacobian."""
-        jacobian = self._jacobian(rows)
-        weighted = self._weighted(self._moments(rows)).real
+        """The moments, their Jacobian, and the exact Hessian of half the criterion."""
+        moments, jacobian = self._moments(rows), self._jacobian(rows)
+        weighted = self._weighted(moments).real
         on_score, on_balance = weighted.reshape(2, -1) @ self.matrix.T
         bend = rows.score_slope * (1 - 2 * rows.probability) * on_score
         bend -= rows.balance_slope * on_balance
         hessian = jacobian.T @ self._weighted(jacobian).real + gram(self.matrix, self.shares * bend)
-        return weighted @ jacobian, hessian, jacobian
+        return moments, jacobian, hessian

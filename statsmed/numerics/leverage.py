@@ -11,12 +11,13 @@ _SATURATED = 1 - 1e-9
 _BATCH_CELLS = 2_000_000
 
 
-def row_factors(projection: Projection, power: float) -> tuple[Array, int]:
-    """``(1 - h) ** -power`` for each row, and how many rows have a leverage of one."""
+def row_factors(projection: Projection, root: bool) -> tuple[Array, int]:
+    """``1 / (1 - h)`` or its root for each row, and how many rows have a leverage of one."""
     leverages = projection.leverages()
     saturated = leverages > _SATURATED
     leverages[saturated] = 0
-    return (1 - leverages) ** -power, int(saturated.sum())
+    free = np.subtract(1, leverages, out=leverages)
+    return np.reciprocal(np.sqrt(free, out=free) if root else free, out=free), int(saturated.sum())
 
 
 def cluster_factors(projection: Projection, clusters: Array) -> tuple[Array, int]:

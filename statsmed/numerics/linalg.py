@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,14 +12,20 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
-_BLOCK_CELLS = 40_000
+_BLOCK_CELLS = 24_000
+# Products with a vector do less work per cell, so their blocks are larger.
+_SWEEP_CELLS = 150_000
 # A column counts as dependent when this share of its square is left after the earlier ones.
 _DEPENDENT = 1e-10
 
 
-def row_blocks(matrix: Array) -> Iterator[slice]:
-    size = max(1024, _BLOCK_CELLS // max(matrix.shape[1], 1))
-    return (slice(start, start + size) for start in range(0, len(matrix), size))
+def row_blocks(matrix: Array, cells: int = _BLOCK_CELLS) -> list[slice]:
+    size = max(1024, cells // max(matrix.shape[1], 1))
+    return [slice(start, start + size) for start in range(0, len(matrix), size)]
+
+
+def sweep_blocks(matrix: Array) -> list[slice]:
+    return row_blocks(matrix, _SWEEP_CELLS)
 
 
 def gram(matrix: Array, weights: Array | None = None) -> Array:
@@ -76,7 +81,14 @@ class Projection:
         return self.root @ (moments @ self.root)
 
     def coefficients(self, response: Array) -> Array:
-        return self.solve((self.weights * response) @ self.matrix[self.rows])
+        matrix, moments = self.matrix[self.rows], np.zeros(self.matrix.shape[1])
+        for rows in sweep_blocks(matrix):
+            moments += (self.weights[rows] * response[rows]) @ matrix[rows]
+        return self.solve(moments)
+
+    def residuals(self, response: Array, coefficients: Array) -> Array:
+        fitted = self.matrix[self.rows] @ coefficients
+        return np.subtract(response, fitted, out=fitted)
 
     def leverages(self) -> Array:
         matrix = self.matrix[self.rows]
@@ -84,7 +96,8 @@ class Projection:
         for rows in row_blocks(matrix):
             whitened = self.root.T @ matrix[rows].T
             np.einsum("ij,ij->j", whitened, whitened, out=squares[rows])
-        return squares * self.weights
+        squares *= self.weights
+        return squares
 
     def unrestricted(self) -> Projection:
         """The regression on the whole matrix, sharing this one's cross-products."""

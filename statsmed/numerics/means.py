@@ -99,11 +99,13 @@ class Estimate:
             stages, explained = self._stages[mean], None
             for step in range(len(stages), 0, -1):
                 stage, position = stages[step - 1], mean_index(arm, step)
-                values = stage.values if explained is None else stage.values + explained[stage.rows]
                 projection = self.projections[position]
-                explained = projection.matrix @ projection.coefficients(values)
+                values = stage.values if explained is None else stage.values + explained
+                coefficients = projection.coefficients(values)
+                if step == 2:
+                    explained = projection.matrix[stages[0].rows] @ coefficients
                 loadings = self._derivatives[1][mean][step - 1]
-                residuals = values - explained[stage.rows]
+                residuals = projection.residuals(values, coefficients)
                 parts.append(Noise(mean, position, position // 2, loadings, residuals))
         return parts
 
@@ -159,7 +161,7 @@ class Estimate:
         influence, loadings = np.zeros((4, len(self.sample))), []
         for row, stages, (arm, _) in zip(influence, self._stages, STEPS, strict=True):
             if self._weighted:
-                row += self.chains[arm].pullback(*(stage.values for stage in stages))
+                row[:] = self.chains[arm].pullback(*(stage.values for stage in stages))
             loadings.append(self._through_regressions(stages, row))
         return influence, loadings
 

@@ -42,15 +42,10 @@ def variance_moments(
     """`factors` are each step's ``(1 - h) ** -1/2``."""
     sample = estimate.sample
     arms = [[part for part in estimate.noise if part.arm == arm] for arm in (0, 1)]
-    remainder = estimate.influence.copy()
-    for part in estimate.noise:
-        remainder[part.mean, sample.rows(part.arm)] -= part.loadings * part.residuals
     # The ratio is free of units; a common scale keeps fourth powers within range.
-    scale = max(np.abs(estimate.influence).max(), 1e-300)
-    remainder /= scale
-
+    scale = max(estimate.influence.max(), 1e-300)
     products, totals = np.zeros((22, 22)), np.zeros(22)
-    for features in _unit_features(estimate, arms, remainder, clusters):
+    for features in _unit_features(estimate, arms, scale, clusters):
         products += features @ features.T
         totals += features.sum(axis=1)
     maps = [_noise_maps(parts, factors, scale) for parts in arms]
@@ -64,7 +59,7 @@ def variance_moments(
 
 
 def _unit_features(
-    estimate: Estimate, arms: list[list[Noise]], remainder: Array, clusters: Clusters | None
+    estimate: Estimate, arms: list[list[Noise]], scale: float, clusters: Clusters | None
 ) -> Iterator[Array]:
     """Blocks of units, each with six products of loadings per arm and ten of remainders."""
 
@@ -72,8 +67,14 @@ def _unit_features(
         loadings = np.array([part.loadings[rows] for part in arms[arm]])
         return loadings[_PART_PAIRS[0]] * loadings[_PART_PAIRS[1]]
 
+    def remainder(arm: int, rows: slice) -> Array:
+        rest = estimate.influence[:, estimate.sample.rows(arm)][:, rows] / scale
+        for part in arms[arm]:
+            rest[part.mean] -= part.loadings[rows] * part.residuals[rows] / scale
+        return rest
+
     if clusters is not None:
-        totals = clusters.total(remainder)
+        totals = clusters.total(np.hstack([remainder(arm, slice(None)) for arm in (0, 1)]))
         noise = [
             clusters.total(loading_products(arm, slice(None)), estimate.sample.rows(arm))
             for arm in (0, 1)
@@ -81,9 +82,8 @@ def _unit_features(
         yield np.vstack([*noise, totals[_MEAN_PAIRS[0]] * totals[_MEAN_PAIRS[1]]])
         return
     for arm in (0, 1):
-        own = remainder[:, estimate.sample.rows(arm)]
-        for rows in row_blocks(own.T):
-            block = own[:, rows]
+        for rows in row_blocks(estimate.influence.T[estimate.sample.rows(arm)], 16_000):
+            block = remainder(arm, rows)
             features = np.zeros((22, block.shape[1]))
             features[6 * arm : 6 * arm + 6] = loading_products(arm, rows)
             np.multiply(block[_MEAN_PAIRS[0]], block[_MEAN_PAIRS[1]], out=features[12:])
@@ -92,19 +92,20 @@ def _unit_features(
 
 def _noise_maps(parts: list[Noise], factors: list[Array], scale: float) -> tuple[Array, Array]:
     """Maps from an arm's products of loadings to cells: plain, and allowing for leverage."""
-    residuals = np.array([part.residuals * factors[part.step] for part in parts]) / scale
-    covariance = residuals @ residuals.T / residuals.shape[1]
-    means = np.array([part.mean for part in parts])
-    inflation = np.array([_free_share(part, factors[part.step]) ** -0.25 for part in parts])
-    first, second = _PART_PAIRS
+    n_rows = len(parts[0].residuals)
+    covariance, free, whole = np.zeros((3, 3)), np.full(3, 1e-300), np.full(3, 1e-300)
+    for rows in row_blocks(parts[0].residuals[:, None]):
+        own = np.array([factors[part.step][rows] for part in parts])
+        residuals = np.array([part.residuals[rows] for part in parts]) * own / scale
+        covariance += residuals @ residuals.T / n_rows
+        squares = np.array([part.loadings[rows] for part in parts]) ** 2
+        free += (squares / np.maximum(own, 1) ** 2).sum(axis=1)
+        whole += squares.sum(axis=1)
+    # free / whole is one less the mean leverage, weighting rows by their share of the variance.
+    inflation = (free / whole) ** -0.25
+    means, (first, second) = np.array([part.mean for part in parts]), _PART_PAIRS
     plain = _cell_map(means[first], means[second], covariance[first, second], first != second)
     return plain, plain * inflation[first] * inflation[second]
-
-
-def _free_share(part: Noise, factors: Array) -> float:
-    """One less the mean leverage, weighting each row by its share of the variance."""
-    squares = part.loadings**2
-    return squares @ np.maximum(factors, 1) ** -2 / squares.sum() if squares.any() else 1.0
 
 
 def _cell_map(rows: Array, columns: Array, values: Array, mirrored: Array | None = None) -> Array:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+from statsmed.errors import Note
 from statsmed.estimands import STEPS
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
@@ -77,7 +78,7 @@ class Scheme(ABC):
     def describe(self) -> str:
         """The method in words, for the summary."""
 
-    def remarks(self, chains: Chains) -> list[str]:
+    def remarks(self, chains: Chains) -> list[Note]:
         """What the summary should say of these weights."""
         return []
 

@@ -73,7 +73,7 @@ def record_fit(
     steps, basis = steps_of(estimate.chains), estimate.sample.basis
     sizes = np.array([1 / (step.weights @ step.weights) for step in steps])
     notes = [*design.notes, *_overlap_notes(estimate, design), *_collapse_notes(estimate, sizes)]
-    notes += map(Note, method.scheme.remarks(estimate.chains))
+    notes += method.scheme.remarks(estimate.chains)
     if not estimate.regressions_converged:
         text = (
             "An outcome regression did not converge: some terms predict the outcome perfectly. "

@@ -290,7 +290,8 @@ class MediationResults(EffectResults):
     ) -> Figure:
         """A love plot of TASMD before and after weighting, with a panel for each step.
 
-        `ax` is one Axes, which is split, or four. `terms` is as for `balance`.
+        `ax` is four Axes, or one, which then has a marker for each weight vector.
+        `terms` is as for `balance`.
         """
         return plots.plot_balance({"": self._balance_frame(terms, caller_scope(2))}, ax)
 

@@ -11,7 +11,7 @@ from statsmed.estimands import describe_step, weighted_arm
 from statsmed.numerics.constraints import EXACT
 from statsmed.numerics.dispersion import conjugate_of
 from statsmed.numerics.glm import Regression
-from statsmed.numerics.gmm import ScoreGMM
+from statsmed.numerics.gmm import Optimum, ScoreGMM
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.solver import NoSolution, Problem
@@ -24,10 +24,10 @@ from statsmed.schemes.scores import Score, arm_sign, fit_logit, score_chain
 class _GMMScore:
     index: Array
     gmm: ScoreGMM
-    change: Array
+    optimum: Optimum
 
     def pullback(self, index_loadings: Array) -> tuple[Array, Array]:
-        return self.gmm.pullback(self.change, index_loadings)
+        return self.gmm.pullback(self.optimum, index_loadings)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ class BalancingScores(Scheme):
         logit_index = sign * (basis.columns(step) @ start.logit.coefficients)
         gmm = ScoreGMM(
             start.whitened,
+            sample.rows(own),
             sample.indicator(own),
             sample.shares,
             tilt,
@@ -96,21 +97,21 @@ class BalancingScores(Scheme):
             self.weighting == "empirical",
         )
         try:
-            change, evaluations = gmm.solve()
+            optimum = gmm.solve()
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"CBPS did not converge in {describe_step(arm, step)}. {error} Use fewer terms, "
                 "overidentified=False, or MinimalWeightsMediation."
             ) from None
-        j_statistic, j_df = gmm.j_test(change)
-        of_treatment = start.logit.coefficients + sign * (start.root @ change)
+        j_statistic, j_df = gmm.j_test(optimum)
+        of_treatment = start.logit.coefficients + sign * (start.root @ optimum.change)
         report = StepReport(
-            evaluations,
+            optimum.evaluations,
             j_statistic=j_statistic,
             j_df=j_df,
             coefficients=basis.own_coefficients(of_treatment, step),
         )
-        score = _GMMScore(logit_index + start.whitened @ change, gmm, change)
+        score = _GMMScore(logit_index + start.whitened @ optimum.change, gmm, optimum)
         return score, sample.regression(own, step, basis), report
 
 

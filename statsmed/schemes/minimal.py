@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statsmed.errors import ConvergenceError, InfeasibleBalanceError, StatsmedError
+from statsmed.errors import (
+    ConvergenceError,
+    InfeasibleBalanceError,
+    Note,
+    OverlapWarning,
+    StatsmedError,
+)
 from statsmed.estimands import MEANS, STEPS, mean_index
 from statsmed.numerics.dispersion import Conjugate, Dispersion, conjugate_of
 from statsmed.numerics.feasibility import MARGIN, relaxed
@@ -18,6 +24,8 @@ from statsmed.schemes.balancing import BalancingStep
 from statsmed.schemes.calibration import Bounds, CalibratedChain
 
 _MAX_RELAXATIONS = 60
+# The usual bar for a standardised difference
+_NOTABLE_IMBALANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,21 +61,26 @@ class MinimalWeights(Scheme):
             balance = "approximate balance" if any(self.tolerances) else "exact balance"
         return f"two-step minimal weights ({name}; {balance})"
 
-    def remarks(self, chains: Chains) -> list[str]:
+    def remarks(self, chains: Chains) -> list[Note]:
+        sizes = [step.report.tolerance or 0 for step in steps_of(chains)]
         used = ", ".join(
-            f"{name} {step.report.tolerance:.2g}"
-            for name, step in zip(MEANS, steps_of(chains), strict=True)
-            if step.report.tolerance
+            f"{name} {size:.2g}" for name, size in zip(MEANS, sizes, strict=True) if size
         )
         if not used:
             return []
-        if self.auto:
-            return [
-                "Exact balance was infeasible, so tolerance='auto' relaxed it to "
-                f"{MARGIN - 1:.0%} above the least feasible tolerance (in standard deviations): "
-                f"{used}."
-            ]
-        return [f"{'Tuned' if self.tuned else 'Largest'} tolerances (standard deviations): {used}."]
+        if not self.auto:
+            kind = "Tuned" if self.tuned else "Largest"
+            return [Note(f"{kind} tolerances (standard deviations): {used}.")]
+        text = (
+            f"Exact balance was infeasible, so tolerance='auto' relaxed it to {MARGIN - 1:.0%} "
+            f"above the least feasible tolerance (in standard deviations): {used}."
+        )
+        if max(sizes) <= _NOTABLE_IMBALANCE:
+            return [Note(text)]
+        advice = (
+            "That much imbalance means that the arms do not overlap, and can bias the estimates."
+        )
+        return [Note(f"{text} {advice}", OverlapWarning)]
 
     def fixed_settings(self) -> list[object]:
         return [] if self.tuned else [sorted(set(each.values())) for each in self.tolerances]
@@ -133,7 +146,9 @@ class MinimalWeights(Scheme):
     def _step(self, task: BalancingStep) -> tuple[Step, Bounds | None, Dual]:
         position, basis = mean_index(task.arm, task.step), task.sample.basis
         asked = self.tolerances[position]
-        tolerances = np.array([asked.get(name, 0.0) for name in basis.term_names(task.step)])
+        tolerances = np.zeros(task.n_terms)
+        if asked:
+            tolerances[:] = [asked.get(name, 0.0) for name in basis.term_names(task.step)]
         start = None if self.starts is None else self.starts[position]
         for _ in range(_MAX_RELAXATIONS):
             problem = task.problem(tolerances)

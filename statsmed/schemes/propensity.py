@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit as log_odds
 
+from statsmed.errors import Note
 from statsmed.estimands import weighted_arm
 from statsmed.numerics.glm import Regression
 from statsmed.numerics.linalg import Array, Projection
@@ -42,14 +43,15 @@ class PropensityWeights(Scheme):
         clipping = f", clipped to [{self.trim:g}, {1 - self.trim:g}]" if self.trim else ""
         return f"inverse-probability weights ({source} scores{clipping})"
 
-    def remarks(self, chains: Chains) -> list[str]:
+    def remarks(self, chains: Chains) -> list[Note]:
         if not self.trim:
             return []
         chain = chains[0]
-        return [
+        text = (
             f"Trimming clipped {chain.first.report.clipped} scores P(D | X) and "
             f"{chain.second.report.clipped} scores P(D | M, X), of {len(chain.sample)} each."
-        ]
+        )
+        return [Note(text)]
 
     def weigh(self, sample: Sample) -> Chains:
         logits = [None if self.known else fit_logit(sample, step) for step in (1, 2)]
