@@ -170,3 +170,16 @@ def test_a_standardised_outcome_has_one_scale_in_all_groups():
     expected = build(data.assign(y=stats.zscore(data.y))).fit_by("group")
     for level in expected:
         assert_same(found[level], expected[level])
+
+
+def test_data_edited_in_place_are_noticed_before_they_are_read_again():
+    data = draw()
+    mediator = data.m.to_numpy().copy()
+    frame = pd.DataFrame({**data, "m": mediator}, copy=False)
+    model = build(frame)
+    result = model.fit()
+    mediator[:] = mediator[::-1].copy()
+    with pytest.raises(statsmed.DataError, match="changed in place"):
+        model.fit_by("group")
+    with pytest.raises(statsmed.DataError, match="changed in place"):
+        result.balance("I(m ** 2)")

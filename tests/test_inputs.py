@@ -389,3 +389,9 @@ def test_nothing_of_the_callers_is_changed_and_nothing_is_printed(model, data, c
     assert (repr(np.random.get_state()), np.geterr()) == (state, errors)  # noqa: NPY002
     assert warnings.filters == filters
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_labelled_mask_selects_by_position_from_data_without_an_index():
+    shuffled = draw().sample(frac=1, random_state=0)
+    mask = shuffled.x1 > -1
+    assert_same(build(shuffled.to_dict("list"), subset=mask).fit(), build(shuffled[mask]).fit())

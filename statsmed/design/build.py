@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from statsmed._options import listed
 from statsmed.design import checks
@@ -14,7 +13,7 @@ from statsmed.design.formula import Parser, Terms, term_name, variables_of
 from statsmed.design.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.design.record import Design, Labels, Rows
 from statsmed.design.roles import role_notes
-from statsmed.design.rows import complete_rows, require_complete, select_rows
+from statsmed.design.rows import complete_rows, require_complete
 from statsmed.design.sampling import read_sample_weights, read_treatment
 from statsmed.design.source import Source
 from statsmed.design.specification import Specification
@@ -22,8 +21,6 @@ from statsmed.errors import DataError, Note, OverlapWarning
 from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
-
-__all__ = ["build_design", "further_terms", "select_rows"]
 
 
 def build_design(spec: Specification, selected: Array | None = None) -> Design:
@@ -87,11 +84,28 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     return Design(sample, order, rows, labels, tuple(notes), tuple(overlap), origins, mediators)
 
 
+def require_unchanged(spec: Specification, design: Design) -> None:
+    """The frame is not copied, so an edit in place would reach whatever reads it again."""
+
+    def arrays(own: Design) -> list[Array]:
+        bases = own.sample.basis, own.sample.outcome_basis
+        terms = [part for basis in bases for part in (basis.centres, basis.scales, basis.matrix)]
+        return [own.rows.positions, own.order, own.sample.shares, *terms]
+
+    pairs = zip(arrays(build_design(spec, design.rows.selected)), arrays(design), strict=True)
+    if not all(new.shape == old.shape and np.allclose(new, old, 1e-9, 1e-12) for new, old in pairs):
+        raise DataError(
+            "The data were changed in place after the model was built, and this needs them as "
+            "they were. Build the model again, from a copy of the data."
+        )
+
+
 def further_terms(
-    given: Any, frame: pd.DataFrame, scope: Any, design: Design
+    given: Any, spec: Specification, scope: Any, design: Design
 ) -> tuple[list[Column], Array]:
     """Terms that the model does not hold, as columns over the sample's rows."""
-    parser = Parser(Source(frame), scope)
+    require_unchanged(spec, design)
+    parser = Parser(Source(spec.source.frame), scope)
     terms = parser.terms(given, "terms")
     check_declared_widths(terms)
     require_complete(terms, parser.source, design.rows)

@@ -14,9 +14,10 @@ from statsmodels.base.model import Model
 
 from statsmed._options import strict_keywords
 from statsmed.design import specification
-from statsmed.design.build import build_design, select_rows
+from statsmed.design.build import build_design
 from statsmed.design.formula import caller_scope
 from statsmed.design.record import Design, Labels
+from statsmed.design.rows import select_rows
 from statsmed.design.specification import Specification
 from statsmed.errors import NotApplicableError, SeparationError, StatsmedError
 from statsmed.estimands import EFFECTS
@@ -137,7 +138,7 @@ class MediationModel(Saveable, Model):
             sample_weights=sample_weights,
             missing=missing,
         )
-        design = build_design(spec, select_rows(spec.source.frame, subset))
+        design = build_design(spec, select_rows(spec.source.frame, subset, spec.labelled))
         return cls._from_design(design.labels, design, spec, formula)
 
     @classmethod

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from statsmed.design.build import build_design
+from statsmed.design.build import build_design, require_unchanged
 from statsmed.design.formula import variables_of
 from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
@@ -27,6 +27,7 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
     design, spec = model.design, model._specification
     if spec is None:
         raise StatsmedError("A saved or pickled model does not keep your frame. Build it again.")
+    require_unchanged(spec, design)
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
     groups = read_levels(by, "by", rows, frame)

@@ -44,7 +44,7 @@ class Conjugate(Protocol):
         """The index that gives a relative weight of one."""
 
     def evaluate(self, index: Array, base: Array) -> tuple[float, Array, Array]:
-        """The sum of ``base * rho`` (up to a constant); the weights ``base * rho'``; and ``base * rho''``."""
+        """``sum(base * rho)`` up to a constant, the weights ``base * rho'``, and their slopes."""
 
 
 class _Entropy:

@@ -35,8 +35,8 @@ def require_matplotlib() -> None:
         import matplotlib.figure  # noqa: F401
     except ImportError as error:
         raise MissingMatplotlibError(
-            "Plots need matplotlib, which could not be imported. Install the extra 'plot': "
-            "pip install 'statsmed[plot]'."
+            "Plots need matplotlib, which could not be imported. Install the extra "
+            "statsmed[plot], or run: pip install matplotlib"
         ) from error
 
 

@@ -13,6 +13,7 @@ from statsmed.design.build import further_terms
 from statsmed.design.formula import variables_of
 from statsmed.design.matrices import MAX_COLUMNS
 from statsmed.design.record import Design, Labels
+from statsmed.design.specification import Specification
 from statsmed.errors import OptionError
 from statsmed.estimands import MEANS, STEPS
 from statsmed.numerics.balance import Balance, TermValues, quadratic_terms
@@ -26,7 +27,7 @@ def balance_frame(balance: Balance) -> pd.DataFrame:
     return pd.DataFrame({"weights": [MEANS[j] for j in balance.positions], **columns})
 
 
-def unbalanced_terms(terms: Any, design: Design, frame: pd.DataFrame | None, scope: Any) -> Any:
+def unbalanced_terms(terms: Any, design: Design, spec: Specification | None, scope: Any) -> Any:
     """The values of the `terms` argument of ``balance()``."""
     basis = design.sample.basis
     if isinstance(terms, str) and terms == "quadratic":
@@ -37,12 +38,12 @@ def unbalanced_terms(terms: Any, design: Design, frame: pd.DataFrame | None, sco
                 "Name the terms to check instead."
             )
         return quadratic_terms(basis)
-    if frame is None:
+    if spec is None:
         raise OptionError(
             "A saved or pickled result does not keep your frame. Use terms='quadratic', or build "
             "the model again."
         )
-    columns, values = further_terms(terms, frame, scope, design)
+    columns, values = further_terms(terms, spec, scope, design)
     mediators = set(design.mediator_variables)
     found: list[TermValues] = []
     for column, own in zip(columns, values.T, strict=True):

@@ -167,7 +167,7 @@ class MediationResults(EffectResults):
         if terms is None:
             return frame
         weights, design = self._row_data().weights, self.model.design
-        further = diagnostics.unbalanced_terms(terms, design, self.model.frame, scope)
+        further = diagnostics.unbalanced_terms(terms, design, self.model._specification, scope)
         more = diagnostics.balance_frame(balance(design.sample, weights, further))
         parts = [frame.assign(balanced=True)] + [more.assign(balanced=False)] * (len(more) > 0)
         return pd.concat(parts).sort_values("weights", kind="stable", ignore_index=True)
@@ -317,5 +317,7 @@ class MediationResults(EffectResults):
         self.model = self.model.without_data()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MediationResults:
-        # All that a result holds is immutable.
-        return self.__copy__()
+        # All that a result holds is immutable, but for the model.
+        twin = self.__copy__()
+        twin.model = self.model.__copy__()
+        return twin
