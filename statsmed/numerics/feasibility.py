@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from statsmed.errors import ConvergenceError
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, gram
 
 # Relaxed tolerances exceed the least by this factor: at the least, few rows have any weight.
 MARGIN = 1.2
@@ -37,6 +37,8 @@ def find_shortfall(
     Few rows carry weight at the optimum, so rows enter in rounds, as their prices ask.
     """
     n_terms = len(target)
+    if signed:
+        matrix = _affine_frame(matrix)
     chosen = np.unique(np.linspace(0, len(matrix) - 1, _ROWS_PER_ROUND + n_terms).astype(int))
     while True:
         gaps = (matrix[chosen] @ loadings - target).T
@@ -56,7 +58,6 @@ def find_shortfall(
             )
         prices = programme.ineqlin.marginals[:n_terms] - programme.ineqlin.marginals[n_terms:]
         gains = matrix @ (loadings @ prices) - target @ prices + programme.eqlin.marginals[0]
-        gains = np.abs(gains) if signed else gains
         gains[chosen] = 0
         entering = np.argsort(-gains)[:_ROWS_PER_ROUND]
         entering = entering[gains[entering] > 1e-9]
@@ -69,6 +70,13 @@ def find_shortfall(
         max(float(programme.fun), 0.0),
         tuple(int(j) for j in ranked if blame[j] > 1e-3 * blame.max()),
     )
+
+
+def _affine_frame(matrix: Array) -> Array:
+    """A few well-spread rows with the same affine hull, which is all that signed weights see."""
+    centre = matrix.mean(axis=0)
+    variances, axes = np.linalg.eigh(gram(matrix - centre) / len(matrix))
+    return np.vstack([centre, centre + axes.T[variances > 1e-13 * max(variances[-1], 1)]])
 
 
 def relaxed(least: float) -> float:
