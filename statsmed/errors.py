@@ -93,7 +93,7 @@ class FewClustersWarning(StatsmedWarning):
 
 
 class FailedReplicatesWarning(StatsmedWarning):
-    """Some bootstrap replicates could not be fitted."""
+    """Some bootstrap replicates could not be fitted, or only at a looser tolerance."""
 
 
 @dataclass(frozen=True)

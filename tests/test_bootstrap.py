@@ -187,3 +187,13 @@ def test_bad_options_are_refused(res, options, message):
 def test_a_level_beyond_the_replicates_is_refused(res):
     with pytest.raises(OptionError, match="at least 200"):
         res.bootstrap(100, rng=0).conf_int(0.01)
+
+
+def test_replicates_that_auto_relaxes_are_counted():
+    model = build(draw(60), formula="y ~ (x1 + x2 + w) ** 2")
+    with pytest.warns(statsmed.FailedReplicatesWarning):
+        failed = model.fit().bootstrap(100, "resample", rng=0, max_failed=1).n_failed
+    with pytest.warns(statsmed.FailedReplicatesWarning, match=f"{failed} of 100 .* relaxed"):
+        relaxed = model.fit(tolerance="auto").bootstrap(100, "resample", rng=0)
+    assert relaxed.n_failed == 0
+    assert "relaxed them" in " ".join(relaxed.summary().notes)

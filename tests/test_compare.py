@@ -62,3 +62,9 @@ def test_options_reach_their_method():
 def test_a_bad_option_is_an_error_and_not_a_failed_method(options, message):
     with pytest.raises(statsmed.OptionError, match=message):
         build(draw()).compare(**options)
+
+
+def test_both_estimators_share_one_tuning():
+    tuning = {"tolerance": "tune", "grid_size": 20, "rng": np.random.default_rng(0)}
+    comparison = build(draw()).compare(["minimal"], options={"minimal": tuning})
+    assert comparison["minimal", "ipw"].weights.equals(comparison["minimal", "eif"].weights)

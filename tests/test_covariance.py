@@ -9,6 +9,7 @@ from scipy import stats
 
 import statsmed
 from statsmed.estimands import CONTRASTS
+from statsmed.numerics import linalg
 
 MINIMAL, CBPS, PROPENSITY, REGRESSION = MODELS
 
@@ -151,3 +152,66 @@ def test_few_clusters_warn():
 def test_bad_options(options, message):
     with pytest.raises(statsmed.StatsmedError, match=message):
         build(draw()).fit(**options)
+
+
+def paired_survey(seed=0, heavy=1.0):
+    """60 strata of two clusters."""
+    data = draw(1200, seed).assign(school=np.arange(1200) // 10, region=np.arange(1200) // 20)
+    return data.assign(w=np.where(data.school < 4, heavy, 1.0))
+
+
+STRATIFIED = {"cov_type": "cluster", "cov_kwds": {"groups": "school", "strata": "region"}}
+
+
+def test_what_strata_remove_from_the_variance_leaves_the_degrees_of_freedom_alone():
+    data = paired_survey(heavy=10).assign(d=np.arange(1200) % 2)
+    shifted = data.assign(y=data.y + 30 * data.d * np.sin(data.region))
+    options = {"kind": PROPENSITY, "formula": "y ~ 1", "sample_weights": "w"}
+    plain, moved = (build(each, **options).fit(**STRATIFIED) for each in (data, shifted))
+    assert moved.bse["ATE"] == pytest.approx(plain.bse["ATE"], rel=0.15)
+    # Two heavy strata, each worth one degree of freedom, carry most of the variance.
+    assert 2 < plain.df["ATE"] < 5
+    assert moved.df["ATE"] == pytest.approx(plain.df["ATE"], rel=0.25)
+    assert "Fewer than 10 degrees of freedom" in str(plain.summary())
+
+
+def test_strata_that_are_also_covariates_are_corrected_for_once():
+    fits = [
+        build(
+            paired_survey(seed).assign(d=np.arange(1200) % 2), REGRESSION, "y ~ x1 + x2 + C(region)"
+        ).fit(**STRATIFIED)
+        for seed in range(60)
+    ]
+    spread = np.std([fit.params["ATE"] for fit in fits], ddof=1)
+    assert np.mean([fit.bse["ATE"] for fit in fits]) == pytest.approx(spread, rel=0.2)
+
+
+def test_a_domain_whose_outside_rows_are_incomplete_warns():
+    data = paired_survey().assign(w=lambda d: 1.0 * (d.x2 > -1))
+    data.loc[data.index[data.w == 0][:5], "y"] = np.nan
+    with pytest.warns(statsmed.DataWarning, match="domain"):
+        result = build(data, sample_weights="w").fit(**STRATIFIED)
+    assert f"zero in {(data.w == 0).sum() - 5} of the rows used" in str(result.summary())
+
+
+def test_degrees_of_freedom_survive_covariates_that_explain_almost_everything():
+    data = draw()
+    steep = build(data.assign(y=data.y + 1e5 * data.x1)).fit()
+    np.testing.assert_allclose(steep.df, build(data).fit().df, rtol=1e-3)
+    with pytest.warns(statsmed.DataWarning, match="lost in rounding error"):
+        build(data.assign(y=data.y + 1e8 * data.x1)).fit()
+
+
+def test_the_papers_ipw_variance_ignores_the_outcome_basis():
+    options = {"estimator": "ipw", "cov_type": "eif"}
+    assert_same(build(draw(), outcome_covariates="x2").fit(**options), build(draw()).fit(**options))
+
+
+@pytest.mark.parametrize("options", [{}, {"tolerance": 0.03}])
+def test_row_blocks_do_not_change_the_answer(options, monkeypatch):
+    data = draw(60_000)
+    blocked = build(data).fit(**options)
+    monkeypatch.setattr(linalg, "_SMALLEST_BLOCK", len(data))
+    whole = build(data).fit(**options)
+    assert_same(blocked, whole, 1e-9)
+    np.testing.assert_allclose(blocked.df, whole.df, rtol=1e-7)

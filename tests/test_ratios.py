@@ -85,8 +85,10 @@ def test_ratios_are_refused_where_the_means_forbid_them():
         shifted.effects("odds_ratio")
     with pytest.raises(OptionError, match="odds_ratio"):
         shifted.effects("odds")
+    with pytest.warns(statsmed.DataWarning, match="NIE0 is lost"):
+        no_events = build(data.assign(y=(data.y > 1) * data.d)).fit()
     with pytest.raises(StatsmedError, match="Y0M0"):
-        build(data.assign(y=(data.y > 1) * data.d)).fit().effects("ratio")
+        no_events.effects("ratio")
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -76,6 +76,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         sample_weights=None if spec.sample_weights is None else weights_name,
         arm_sizes=(int((~treated).sum()), int(treated.sum())),
         n_dropped=(len(frame) if selected is None else len(selected)) - len(treated),
+        n_weightless=len(treated) - len(order),
         redundant=tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty)),
     )
     origins = {c.name: (term_name(c.term), *map(str, variables_of([c.term]))) for c in columns}

@@ -28,6 +28,7 @@ class Labels:
     sample_weights: str | None
     arm_sizes: tuple[int, int]
     n_dropped: int
+    n_weightless: int
     redundant: tuple[str, ...]
 
 

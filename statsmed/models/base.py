@@ -291,12 +291,7 @@ class MediationModel(Saveable, Model):
     ) -> MediationResults:
         sample = self.design.sample
         estimate = method.estimate(sample if scores is None else replace(sample, scores=scores))
-        fit = assemble.record_fit(method, estimate, self.design, tuning)
-        inference, rows = assemble.record_inference(method, estimate, options)
-        if self._warning_prefix is not None:
-            for note in fit.notes + inference.notes:
-                note.emit(self._warning_prefix)
-        return MediationResults(self, fit, inference, rows, estimate=estimate)
+        return MediationResults._of(self, method, estimate, options, tuning)
 
 
 def _term_roles(mediators: Any, outcome_covariates: Any, outcome_mediators: Any) -> dict[str, Any]:

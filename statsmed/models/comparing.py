@@ -34,21 +34,26 @@ def compare(
     check_keys("options", options, methods)
     if any("estimator" in own for own in options.values()):
         raise OptionError("options cannot choose the estimator. Use estimators=.")
-    results, failures, order = {}, {}, []
+    results, failures = {}, {}
+    order: list[tuple[str, str]] = []
     for method in methods:
         kind, defaults = METHODS[method]
         twin = kind._from_design(model.labels, model.design, model._specification, model.formula)
         twin._warning_prefix = None
-        for estimator in ["regression"] if kind is RegressionMediation else estimators:
-            own = {} if estimator == "regression" else {"estimator": estimator}
-            family = {} if estimator == "ipw" else {"outcome_family": outcome_family}
-            order.append((method, estimator))
-            try:
-                results[method, estimator] = twin.fit(
-                    **{**common, **family, **defaults, **options.get(method, {}), **own}
-                )
-            except EstimationError as error:
-                failures[method, estimator] = str(error)
+        own = {**common, **defaults, **options.get(method, {})}
+        wanted = ["regression"] if kind is RegressionMediation else estimators
+        order += [(method, estimator) for estimator in wanted]
+        try:
+            # Both estimators use one set of weights, which matters when tuning draws at random.
+            if wanted == ["ipw"]:
+                fitted = twin.fit(estimator="ipw", **own)
+            else:
+                fitted = twin.fit(**{"outcome_family": outcome_family, **own})
+            for estimator in wanted:
+                same = estimator == fitted.estimator
+                results[method, estimator] = fitted if same else fitted._as_ipw()
+        except EstimationError as error:
+            failures.update({(method, estimator): str(error) for estimator in wanted})
         twin._warning_prefix = ""
     comparison = Comparison(results, failures, tuple(order), model.labels)
     for note in comparison._notes():

@@ -53,11 +53,9 @@ class Sandwich:
 
     @cached_property
     def influence(self) -> Array:
-        return (
-            self.estimate.paper_influence()
-            if self.options.kind == "eif"
-            else (self.estimate.influence)
-        )
+        if self.options.kind == "eif":
+            return self.estimate.paper_influence()
+        return self.estimate.influence
 
     @property
     def _corrected(self) -> bool:
@@ -70,7 +68,7 @@ class Sandwich:
         clusters, projections = self.options.clusters, self.estimate.projections
         if clusters is None:
             return [row_factors(each, root=self.options.kind != "HC3") for each in projections]
-        return [cluster_factors(each, clusters.codes[each.rows]) for each in projections]
+        return [cluster_factors(each, clusters) for each in projections]
 
     def scores(self, further: Array | None = None) -> Array:
         """One column for each independent unit; ``scores @ scores.T`` is the covariance.
@@ -103,5 +101,5 @@ class Sandwich:
         factors = [factor for factor, _ in self._factors]
         if self.options.kind == "HC3":
             factors = [np.sqrt(factor) for factor in factors]
-        moments = variance_moments(self.estimate, factors, clusters)
+        moments = variance_moments(self.estimate, matrix, factors, clusters)
         return Covariance(matrix, max_df, moments, saturated)

@@ -109,10 +109,13 @@ class ScoreGMM:
         spare = whiten @ null_space(optimum.jacobian.T @ whiten, rcond=1e-14)
         if not spare.shape[1]:
             return 0.0, 0
+        # Unequal weights may depend on the arm, and then only observed residuals are right.
         if np.ptp(self.shares) == 0:
             covariance = self.shares[0] * np.eye(spare.shape[1])
         else:
-            covariance = spare.T @ self._covariance(self.shares**2) @ spare
+            covariance = (
+                spare.T @ self._covariance((self.shares * self._logit_residuals) ** 2) @ spare
+            )
         moments = optimum.moments @ spare
         return float(moments @ np.linalg.solve(covariance, moments)), spare.shape[1]
 
@@ -163,8 +166,7 @@ class ScoreGMM:
             return self._logit_residuals**2, -2 * self._logit_residuals * model
         return model, model * (1 - 2 * probability)
 
-    def _covariance(self, shares: Array) -> Array:
-        weights = shares * self._row_variance[0]
+    def _covariance(self, weights: Array) -> Array:
         upper, cross, lower = (gram(self.matrix, weights * self._ratio**k) for k in range(3))
         return np.block([[upper, cross], [cross, lower]])
 
@@ -172,7 +174,7 @@ class ScoreGMM:
     def _spectrum(self) -> tuple[Array, Array]:
         """Eigenvalues and eigenvectors of S relative to D."""
         with np.errstate(all="ignore"):
-            covariance = self._covariance(self.shares)
+            covariance = self._covariance(self.shares * self._row_variance[0])
         width = self.matrix.shape[1]
         blocks = covariance.copy()
         blocks[:width, width:] = blocks[width:, :width] = 0

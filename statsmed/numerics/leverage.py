@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from statsmed.numerics.linalg import Array, Projection
+from statsmed.numerics.units import Clusters
 
 # A residual with a leverage this near one is zero whatever the data, and nothing restores it.
 _SATURATED = 1 - 1e-9
@@ -20,15 +21,16 @@ def row_factors(projection: Projection, root: bool) -> tuple[Array, int]:
     return np.reciprocal(np.sqrt(free, out=free) if root else free, out=free), int(saturated.sum())
 
 
-def cluster_factors(projection: Projection, clusters: Array) -> tuple[Array, int]:
+def cluster_factors(projection: Projection, clusters: Clusters) -> tuple[Array, int]:
     """Row factors that apply ``(I - H_gg) ** -1/2`` to each cluster's weighted residual sum.
 
     With whitened rows Z and weights k in a cluster, they are ``1 + Z f(Z' k Z) Z' k``, where
     ``f(h) = ((1 - h) ** -1/2 - 1) / h``. Clusters of one size are decomposed together.
     """
     matrix, weights = projection.matrix[projection.rows], projection.weights
-    order = np.argsort(clusters, kind="stable")
-    _, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
+    codes = clusters.codes[projection.rows]
+    order = np.argsort(codes, kind="stable")
+    _, starts, sizes = np.unique(codes[order], return_index=True, return_counts=True)
     factors, n_saturated = np.ones(len(weights)), 0
     for size in np.unique(sizes):
         members = order[starts[sizes == size, None] + np.arange(size)]
@@ -45,4 +47,21 @@ def cluster_factors(projection: Projection, clusters: Array) -> tuple[Array, int
             factors[batch] += np.einsum(
                 "gik,gk->gi", whitened, np.einsum("gj,gjk->gk", amounts, right)
             )
+    if clusters.n_strata > 1:
+        factors *= _stratum_factors(projection, clusters)
     return factors, n_saturated
+
+
+def _stratum_factors(projection: Projection, clusters: Clusters) -> Array:
+    """Take back what `Clusters.centre` adds for a stratum mean that the regression has removed.
+
+    Without this, strata that are also covariates would be corrected for twice.
+    """
+    strata, sizes = clusters.strata[clusters.codes[projection.rows]], np.bincount(clusters.strata)
+    columns = projection.matrix[projection.rows].T
+    sums = np.array(
+        [np.bincount(strata, projection.weights * each, len(sizes)) for each in columns]
+    )
+    masses = np.maximum(np.bincount(strata, projection.weights, len(sizes)), 1e-300)
+    removed = ((projection.root.T @ sums) ** 2).sum(axis=0) / masses
+    return (np.sqrt(sizes / (sizes - 1 + removed)) / clusters.stratum_factors)[strata]

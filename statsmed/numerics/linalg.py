@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
+_SMALLEST_BLOCK = 1024
 _BLOCK_CELLS = 24_000
 # Products with a vector do less work per cell, so their blocks are larger.
 _SWEEP_CELLS = 150_000
@@ -20,7 +21,7 @@ _DEPENDENT = 1e-10
 
 
 def row_blocks(matrix: Array, cells: int = _BLOCK_CELLS) -> list[slice]:
-    size = max(1024, cells // max(matrix.shape[1], 1))
+    size = max(_SMALLEST_BLOCK, cells // max(matrix.shape[1], 1))
     return [slice(start, start + size) for start in range(0, len(matrix), size)]
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from statsmed.estimands import STEPS, mean_index
+from statsmed.numerics.basis import Basis
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
@@ -56,6 +57,11 @@ class Estimate:
     @cached_property
     def means(self) -> Array:
         return np.array([self._mean(stages) for stages in self._stages])
+
+    @property
+    def regression_basis(self) -> Basis:
+        """The IPW-type estimator regresses only for the paper's variance, on the balanced terms."""
+        return self.sample.basis if self.estimator == "ipw" else self.sample.outcome_basis
 
     @property
     def regressions_converged(self) -> bool:
@@ -143,7 +149,7 @@ class Estimate:
             values = np.zeros(len(weights.weights)) if response is None else response[rows]
             regression = response = None
             if regressed:
-                least_squares = sample.regression(arm, step, sample.outcome_basis)
+                least_squares = sample.regression(arm, step, self.regression_basis)
                 regression = regress(least_squares, values, self.family)
                 values, response = regression.residuals, regression.fitted
             stages.append(_Stage(weights, rows, regression, values))

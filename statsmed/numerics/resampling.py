@@ -11,7 +11,7 @@ from statsmed.numerics.linalg import Array, inverse_root
 from statsmed.numerics.means import Estimate
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
-from statsmed.numerics.weighting import Scheme
+from statsmed.numerics.weighting import Scheme, steps_of
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Refit:
     smooth: bool
     unidentified: int = 0
 
-    def __call__(self, rng: np.random.Generator) -> Array | str:
-        """The four means, or the reason that there are none."""
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, float] | str:
+        """The four means and the largest tolerance used, or the reason that there are none."""
         try:
             chains = self.scheme.weigh(self.sample.reweighted(self._multipliers(rng)))
         except EstimationError as error:
@@ -42,7 +42,7 @@ class Refit:
             return "A term of the outcome regressions varied in one arm only."
         if not (np.isfinite(estimate.means).all() and estimate.regressions_converged):
             return "An outcome regression did not converge."
-        return estimate.means
+        return estimate.means, max(step.report.tolerance or 0 for step in steps_of(chains))
 
     def _multipliers(self, rng: np.random.Generator) -> Array:
         n_rows = len(self.sample)

@@ -24,12 +24,18 @@ _MEAN_PAIRS = np.triu_indices(4)
 
 @dataclass(frozen=True)
 class VarianceMoments:
-    """The mean (4, 4) of the estimated covariance, and the covariance (16, 16) of its cells."""
+    """The mean (4, 4) of the estimated covariance, and the covariance (16, 16) of its cells.
+
+    Both are for uncorrelated combinations of the means, of which the means are `axes` times.
+    In the means themselves, the fourth moments of a small contrast would cancel to noise.
+    """
 
     mean: Array
     spread: Array
+    axes: Array
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
+        contrasts = contrasts @ self.axes
         cells = np.einsum("ci,cj->cij", contrasts, contrasts).reshape(len(contrasts), -1)
         spread = ((cells @ self.spread) * cells).sum(axis=1)
         squared = 2 * (cells @ self.mean.ravel()) ** 2
@@ -37,29 +43,46 @@ class VarianceMoments:
 
 
 def variance_moments(
-    estimate: Estimate, factors: list[Array], clusters: Clusters | None
+    estimate: Estimate, covariance: Array, factors: list[Array], clusters: Clusters | None
 ) -> VarianceMoments:
     """`factors` are each step's ``(1 - h) ** -1/2``."""
-    sample = estimate.sample
+    variances, rotation = np.linalg.eigh(covariance)
+    lengths = np.sqrt(np.maximum(variances, max(1e-15 * variances[-1], 1e-300)))
+    whiten = (rotation / lengths).T
     arms = [[part for part in estimate.noise if part.arm == arm] for arm in (0, 1)]
-    # The ratio is free of units; a common scale keeps fourth powers within range.
-    scale = max(estimate.influence.max(), 1e-300)
     products, totals = np.zeros((22, 22)), np.zeros(22)
-    for features in _unit_features(estimate, arms, scale, clusters):
-        products += features @ features.T
+    per_unit = 1 / (len(estimate.sample) if clusters is None else clusters.count)
+    for features in _unit_features(estimate, arms, whiten, clusters):
         totals += features.sum(axis=1)
-    maps = [_noise_maps(parts, factors, scale) for parts in arms]
-    expected, inflated = (np.hstack(pair) for pair in zip(*maps, strict=True))
+        if clusters is not None and clusters.n_strata > 1:
+            features, per_unit = _stratified(features, clusters)
+        products += features @ features.T
+    cells = np.kron(whiten, whiten)
+    maps = [_noise_maps(parts, factors) for parts in arms]
+    expected, inflated = (cells @ np.hstack(pair) for pair in zip(*maps, strict=True))
     rest = _cell_map(*_MEAN_PAIRS, np.ones(10))
-    n_units = len(sample) if clusters is None else clusters.count
     cross = inflated @ products[:12, 12:] @ rest.T
     spread = 2 * (inflated @ products[:12, :12] @ inflated.T + cross + cross.T)
-    spread += rest @ (products[12:, 12:] - np.outer(totals[12:], totals[12:]) / n_units) @ rest.T
-    return VarianceMoments((expected @ totals[:12] + rest @ totals[12:]).reshape(4, 4), spread)
+    spread += rest @ (products[12:, 12:] - np.outer(totals[12:], totals[12:]) * per_unit) @ rest.T
+    mean = (expected @ totals[:12] + rest @ totals[12:]).reshape(4, 4)
+    return VarianceMoments(mean, spread, rotation * lengths)
+
+
+def _stratified(features: Array, clusters: Clusters) -> tuple[Array, float]:
+    """Centring ties a stratum's n clusters together, with a correlation of ``-1 / (n - 1)``.
+
+    Gives features whose cross-products allow for that, and what then stands for one over the
+    number of units.
+    """
+    sizes = np.bincount(clusters.strata)
+    sums = np.array([np.bincount(clusters.strata, each) for each in features])
+    own = np.sqrt(1 - 1 / (sizes - 1) ** 2)[clusters.strata]
+    per_unit = (sizes**2 / (sizes - 1)).sum() / clusters.count**2
+    return np.hstack([features * own, sums / (sizes - 1)]), per_unit
 
 
 def _unit_features(
-    estimate: Estimate, arms: list[list[Noise]], scale: float, clusters: Clusters | None
+    estimate: Estimate, arms: list[list[Noise]], whiten: Array, clusters: Clusters | None
 ) -> Iterator[Array]:
     """Blocks of units, each with six products of loadings per arm and ten of remainders."""
 
@@ -68,13 +91,14 @@ def _unit_features(
         return loadings[_PART_PAIRS[0]] * loadings[_PART_PAIRS[1]]
 
     def remainder(arm: int, rows: slice) -> Array:
-        rest = estimate.influence[:, estimate.sample.rows(arm)][:, rows] / scale
+        rest = estimate.influence[:, estimate.sample.rows(arm)][:, rows].copy()
         for part in arms[arm]:
-            rest[part.mean] -= part.loadings[rows] * part.residuals[rows] / scale
-        return rest
+            rest[part.mean] -= part.loadings[rows] * part.residuals[rows]
+        return whiten @ rest
 
     if clusters is not None:
         totals = clusters.total(np.hstack([remainder(arm, slice(None)) for arm in (0, 1)]))
+        totals = clusters.centre(totals)
         noise = [
             clusters.total(loading_products(arm, slice(None)), estimate.sample.rows(arm))
             for arm in (0, 1)
@@ -90,13 +114,13 @@ def _unit_features(
             yield features
 
 
-def _noise_maps(parts: list[Noise], factors: list[Array], scale: float) -> tuple[Array, Array]:
+def _noise_maps(parts: list[Noise], factors: list[Array]) -> tuple[Array, Array]:
     """Maps from an arm's products of loadings to cells: plain, and allowing for leverage."""
     n_rows = len(parts[0].residuals)
     covariance, free, whole = np.zeros((3, 3)), np.full(3, 1e-300), np.full(3, 1e-300)
     for rows in row_blocks(parts[0].residuals[:, None]):
         own = np.array([factors[part.step][rows] for part in parts])
-        residuals = np.array([part.residuals[rows] for part in parts]) * own / scale
+        residuals = np.array([part.residuals[rows] for part in parts]) * own
         covariance += residuals @ residuals.T / n_rows
         squares = np.array([part.loadings[rows] for part in parts]) ** 2
         free += (squares / np.maximum(own, 1) ** 2).sum(axis=1)

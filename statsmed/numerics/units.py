@@ -30,6 +30,11 @@ class Clusters:
         occupied = self.strata[np.bincount(self.codes, minlength=self.count) > 0]
         return max(len(occupied) - len(np.unique(occupied)), 1)
 
+    @property
+    def stratum_factors(self) -> Array:
+        sizes = np.bincount(self.strata)
+        return np.sqrt(sizes / (sizes - 1) * (self.count - 1) / self.count)
+
     def total(self, values: Array, rows: slice = slice(None)) -> Array:
         """Sum each row of `values` within clusters."""
         return np.array([np.bincount(self.codes[rows], each, self.count) for each in values])
@@ -38,8 +43,7 @@ class Clusters:
         """Remove each stratum's mean, and make up for the degrees of freedom beyond the first."""
         sizes = np.bincount(self.strata)
         means = np.array([np.bincount(self.strata, each) / sizes for each in totals])
-        factors = np.sqrt(sizes / (sizes - 1) * (self.count - 1) / self.count)
-        return (totals - means[:, self.strata]) * factors[self.strata]
+        return (totals - means[:, self.strata]) * self.stratum_factors[self.strata]
 
     def draw(self, rng: np.random.Generator, smooth: bool) -> Array:
         """Bootstrap multipliers for the rows, with mean and variance one in every stratum.

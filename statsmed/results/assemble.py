@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmed._options import check_choice, check_flag, check_keys
 from statsmed.design.record import Design
 from statsmed.design.sampling import read_clusters
 from statsmed.errors import (
+    DataWarning,
     EffectiveSampleSizeWarning,
     EstimationError,
     FewClustersWarning,
@@ -20,17 +22,19 @@ from statsmed.errors import (
     OptionError,
     OverlapWarning,
 )
-from statsmed.estimands import ARM_NAMES, MEANS
-from statsmed.numerics.covariance import COV_TYPES, CovarianceOptions, Sandwich
+from statsmed.estimands import ARM_NAMES, CONTRASTS, EFFECTS, MEANS
+from statsmed.numerics.covariance import COV_TYPES, Covariance, CovarianceOptions, Sandwich
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.means import Estimate
 from statsmed.numerics.units import Clusters
 from statsmed.numerics.weighting import steps_of
 from statsmed.results.fit import Fit, Inference, Method, RowData
+from statsmed.results.inference import standard_errors
 from statsmed.schemes.tuning import TuningPath
 
 _COLLAPSED_SHARE = 0.1
 _COLLAPSED_ROWS = 5
+_FEW_DEGREES = 10
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
 
@@ -123,7 +127,7 @@ def _collapse_notes(estimate: Estimate, sizes: Array) -> list[Note]:
 
 
 def record_inference(
-    method: Method, estimate: Estimate, options: CovarianceOptions
+    method: Method, estimate: Estimate, design: Design, options: CovarianceOptions
 ) -> tuple[Inference, RowData]:
     notes = []
     paper_holds = method.estimator == "eif" or (
@@ -146,12 +150,43 @@ def record_inference(
         )
         notes.append(Note(text))
     if options.clusters is not None:
-        notes += _cluster_notes(estimate, options.clusters)
+        notes += _cluster_notes(estimate, options.clusters) + _domain_notes(
+            design, options.clusters
+        )
+    notes += _precision_notes(covariance)
     inference = Inference(
         options.kind, options.use_t, options.leverage, covariance, _describe(options), tuple(notes)
     )
     weights = tuple(step.weights for step in steps_of(estimate.chains))
     return inference, RowData(weights, sandwich.influence, options.clusters, estimate.sample.scores)
+
+
+def _precision_notes(covariance: Covariance) -> list[Note]:
+    variances = standard_errors(CONTRASTS, covariance.matrix) ** 2
+    lost = list(compress(EFFECTS, variances <= 1e-13 * covariance.matrix.max()))
+    if lost:
+        text = (
+            f"The standard error of {', '.join(lost)} is lost in rounding error: the outcome is "
+            "constant or perfectly predicted in an arm, or its scale is extreme. Check the outcome."
+        )
+        return [Note(text, DataWarning)]
+    few = list(compress(EFFECTS, covariance.degrees_of_freedom(CONTRASTS) < _FEW_DEGREES))
+    text = (
+        f"Fewer than {_FEW_DEGREES} degrees of freedom for {', '.join(few)}: a handful of rows or "
+        "clusters decide the standard error. Report the interval, which allows for that."
+    )
+    return [Note(text)] if few else []
+
+
+def _domain_notes(design: Design, clusters: Clusters) -> list[Note]:
+    if clusters.n_strata == 1 or not (design.labels.n_weightless and design.labels.n_dropped):
+        return []
+    text = (
+        "Rows with missing values were dropped even if their weight is zero, and a cluster that "
+        "lost all its rows does not count. For a domain analysis, fill in the rows outside the "
+        "domain with any valid values."
+    )
+    return [Note(text, DataWarning)]
 
 
 def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:

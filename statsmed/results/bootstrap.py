@@ -191,6 +191,7 @@ def run_bootstrap(
     check_choice("method", method, _METHODS)
     check_range("max_failed", max_failed, 0, 1, "[]")
     fit, failures = results._fit, Counter[str]()
+    relaxed: list[Note] = []
     if method == "multiplier":
         # A sum of scores times normal multipliers is exactly normal with their covariance.
         variances, axes = np.linalg.eigh(results._covariance)
@@ -207,7 +208,9 @@ def run_bootstrap(
             refit, reps, rng=rng, n_jobs=n_jobs, progress=progress, label="bootstrap"
         )
         failures.update(outcome for outcome in outcomes if isinstance(outcome, str))
-        draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+        fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+        draws = np.array([means for means, _ in fitted])
+        relaxed = _relaxation_notes(fit, [tolerance for _, tolerance in fitted], reps)
     if failures.total() > max_failed * reps or len(draws) < 0.8 * MIN_REPS:
         smoother = "or method='exponential', which keeps the rows; " * (method == "resample")
         raise EstimationError(
@@ -215,11 +218,24 @@ def run_bootstrap(
             f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms or a "
             "tolerance; or raise reps and max_failed."
         )
-    for note in _failure_notes(failures, reps):
+    for note in _failure_notes(failures, reps) + relaxed:
         note.emit()
+    fit = replace(fit, notes=(*relaxed, *fit.notes))
     units = "cluster" if results.cov_type == "cluster" else "row"
     df = results.df.to_numpy()
     return BootstrapResults(method, dict(failures), draws, df, fit, results.model.labels, units)
+
+
+def _relaxation_notes(fit: Fit, tolerances: list[float], reps: int) -> list[Note]:
+    own = max(report.tolerance or 0 for report in fit.reports)
+    count = sum(tolerance > own for tolerance in tolerances)
+    if not count:
+        return []
+    text = (
+        f"{count} of {reps} replicates could not be balanced as tightly as the sample, so "
+        f"tolerance='auto' relaxed them, by up to {max(tolerances):.2g} standard deviations."
+    )
+    return [Note(text, FailedReplicatesWarning)]
 
 
 def _count_failures(failures: dict[str, int], reps: int) -> str:

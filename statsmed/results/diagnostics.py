@@ -115,7 +115,8 @@ def data_facts(labels: Labels) -> list[list[Cell]]:
     if labels.redundant:
         facts.append(["Redundant terms:", listed(labels.redundant, 40)])
     if labels.sample_weights is not None:
-        facts.append(["Sampling weights:", labels.sample_weights])
+        zeros = f" (zero in {labels.n_weightless} of the rows used)" if labels.n_weightless else ""
+        facts.append(["Sampling weights:", labels.sample_weights + zeros])
     used = f"{n_control + n_treated} ({n_treated} treated, {n_control} control)"
     return [*facts, ["Rows used:", used], ["Rows dropped:", f"{labels.n_dropped} (missing values)"]]
 

@@ -98,5 +98,5 @@ def _wishart_df(axes: Array, df: Callable[[Array], Array]) -> float:
     for j in range(1, len(axes)):
         plus, minus = np.split(1 / df(np.vstack([axes[j] + axes[:j], axes[j] - axes[:j]])), 2)
         total += 2 * np.maximum(plus + minus - (own[j] + own[:j]) / 2, 0).sum()
-    # scipy's F distribution has no infinite denominator.
-    return 1 / max(float(total) / (len(axes) * (len(axes) + 1)), 1e-12)
+    # scipy's F distribution has no infinite denominator, and loses digits beyond this one.
+    return 1 / max(float(total) / (len(axes) * (len(axes) + 1)), 1e-9)

@@ -23,8 +23,9 @@ from statsmed.report.tables import Table
 from statsmed.results import assemble, diagnostics
 from statsmed.results.bootstrap import BootstrapResults, run_bootstrap
 from statsmed.results.effects import EffectResults
-from statsmed.results.fit import Fit, Inference, RowData
+from statsmed.results.fit import Fit, Inference, Method, RowData
 from statsmed.results.sensitivity import SensitivityResults, run_sensitivity
+from statsmed.schemes.tuning import TuningPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,6 +52,28 @@ class MediationResults(EffectResults):
         self._rows = rows
         self._known_balance = balance
         self._known_estimate = estimate
+
+    @classmethod
+    def _of(
+        cls,
+        model: MediationModel,
+        method: Method,
+        estimate: Estimate,
+        options: CovarianceOptions,
+        tuning: TuningPath | None,
+    ) -> MediationResults:
+        fit = assemble.record_fit(method, estimate, model.design, tuning)
+        inference, rows = assemble.record_inference(method, estimate, model.design, options)
+        if model._warning_prefix is not None:
+            for note in fit.notes + inference.notes:
+                note.emit(model._warning_prefix)
+        return cls(model, fit, inference, rows, estimate=estimate)
+
+    def _as_ipw(self) -> MediationResults:
+        """The IPW-type estimates from the same weights."""
+        method = replace(self._fit.method, estimator="ipw", family="gaussian")
+        estimate, options = Estimate(self._estimate().chains, "ipw"), self._sandwich().options
+        return self._of(self.model, method, estimate, options, self._fit.tuning)
 
     def _df(self, contrasts: Array) -> Array:
         return self._inference.covariance.degrees_of_freedom(contrasts)
@@ -223,7 +246,9 @@ class MediationResults(EffectResults):
         options = assemble.covariance_options(
             cov_type, direct or cov_kwds, use_t, model.design, model.frame
         )
-        inference, rows = assemble.record_inference(self._fit.method, estimate, options)
+        inference, rows = assemble.record_inference(
+            self._fit.method, estimate, model.design, options
+        )
         for note in inference.notes:
             note.emit()
         return MediationResults(model, self._fit, inference, rows, self._known_balance, estimate)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -11,9 +10,6 @@ import numpy as np
 from statsmed._options import suggestion
 from statsmed.errors import OptionError
 from statsmed.models.base import MediationModel
-from statsmed.numerics.covariance import CovarianceOptions
-from statsmed.numerics.means import Estimate
-from statsmed.results import assemble
 from statsmed.results.mediation import MediationResults
 from statsmed.simulation.design import Design
 
@@ -83,15 +79,7 @@ class Trial:
                 f"Method {name!r} has no weights to reuse. Name one that returns the fit of a "
                 "weighting model."
             )
-        model, own = earlier.model, earlier._inference
-        method = replace(earlier._fit.method, estimator="ipw", family="gaussian")
-        estimate = Estimate(earlier._estimate().chains, "ipw")
-        options = CovarianceOptions(own.kind, own.use_t, earlier._row_data().clusters, own.leverage)
-        fit = assemble.record_fit(method, estimate, model.design, earlier._fit.tuning)
-        inference, rows = assemble.record_inference(method, estimate, options)
-        for note in fit.notes + inference.notes:
-            note.emit()
-        return MediationResults(model, fit, inference, rows, estimate=estimate)
+        return earlier._as_ipw()
 
     def _build(self, options: dict[str, Any]) -> MediationModel:
         built = self._design.model(self.data, **options)
