@@ -8,7 +8,7 @@ from samples import MODELS, build, draw
 from scipy import stats
 from scipy.special import expit, logit
 
-from statsmed import OptionError, StatsmedError
+from statsmed import DataWarning, OptionError, StatsmedError
 
 LINKS = {"ratio": np.log, "odds_ratio": logit}
 
@@ -85,7 +85,7 @@ def test_ratios_are_refused_where_the_means_forbid_them():
         shifted.effects("odds_ratio")
     with pytest.raises(OptionError, match="odds_ratio"):
         shifted.effects("odds")
-    with pytest.warns(statsmed.DataWarning, match="NIE0 is lost"):
+    with pytest.warns(DataWarning, match="NIE0 is lost"):
         no_events = build(data.assign(y=(data.y > 1) * data.d)).fit()
     with pytest.raises(StatsmedError, match="Y0M0"):
         no_events.effects("ratio")
