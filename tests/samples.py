@@ -35,6 +35,24 @@ def build(data, kind=statsmed.MinimalWeightsMediation, formula="y ~ x1 + x2", **
     return kind.from_formula(formula, data, **{"treatment": "d", "mediators": "m"} | options)
 
 
+def routes(default):
+    """Two ways to build one model, for the `model` fixture: by formula, and from arrays."""
+
+    def by_formula(kind, data, covariates=default, mediators=("m",), **options):
+        formula = "y ~ " + (" + ".join(covariates) or "1")
+        return build(data, kind, formula, mediators=list(mediators), **options)
+
+    def by_arrays(kind, data, covariates=default, mediators=("m",), **options):
+        if isinstance(options.get("sample_weights"), str):
+            options["sample_weights"] = data.get(
+                options["sample_weights"], options["sample_weights"]
+            )
+        exog, mediators = data[list(covariates)], data[list(mediators)]
+        return kind(data["y"], exog, treatment=data["d"], mediators=mediators, **options)
+
+    return by_formula, by_arrays
+
+
 def assert_same(result, expected, tolerance=1e-8):
     np.testing.assert_allclose(result.params, expected.params, rtol=tolerance, atol=tolerance)
     np.testing.assert_allclose(result.bse, expected.bse, rtol=tolerance, atol=tolerance)

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from samples import MODELS, assert_same, build, draw
+from samples import MODELS, assert_same, build, draw, routes
 from statsmodels.genmod import families
 
 import statsmed
@@ -16,23 +16,7 @@ N = 200
 Minimal = statsmed.MinimalWeightsMediation
 
 
-def by_formula(kind, data, covariates=("x1", "x2"), mediators=("m",), **options):
-    return build(data, kind, "y ~ " + " + ".join(covariates), mediators=list(mediators), **options)
-
-
-def by_arrays(kind, data, covariates=("x1", "x2"), mediators=("m",), **options):
-    exog, mediators = data[list(covariates)], data[list(mediators)]
-    return kind(data["y"], exog, treatment=data["d"], mediators=mediators, **options)
-
-
-@pytest.fixture(params=MODELS, ids=lambda kind: kind.__name__)
-def kind(request):
-    return request.param
-
-
-@pytest.fixture(params=[by_formula, by_arrays], ids=["formula", "arrays"])
-def model(request, kind):
-    return functools.partial(request.param, kind)
+by_formula, by_arrays = routes(("x1", "x2"))
 
 
 @pytest.fixture

@@ -68,3 +68,13 @@ def test_both_estimators_share_one_tuning():
     tuning = {"tolerance": "tune", "grid_size": 20, "rng": np.random.default_rng(0)}
     comparison = build(draw()).compare(["minimal"], options={"minimal": tuning})
     assert comparison["minimal", "ipw"].weights.equals(comparison["minimal", "eif"].weights)
+
+
+def test_the_summary_says_when_ipw_is_left_with_imbalance():
+    comparison = build(draw()).compare(["minimal", "cbps"])
+    noted = [
+        key
+        for key, each in comparison.results.items()
+        if "imbalance that" in " ".join(each.summary().notes)
+    ]
+    assert noted == [("cbps", "ipw")]

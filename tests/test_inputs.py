@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
-from samples import EFFECTS, MODELS, assert_same, build, draw
+from samples import EFFECTS, assert_same, build, draw, routes
 from scipy import sparse
 
 import statsmed
@@ -29,26 +29,7 @@ def clean():
     return data.astype({"d": float, "group": object})
 
 
-def by_formula(kind, data, covariates=COVARIATES, mediators=("m",), **options):
-    formula = "y ~ " + (" + ".join(covariates) or "1")
-    return build(data, kind, formula, mediators=list(mediators), **options)
-
-
-def by_arrays(kind, data, covariates=COVARIATES, mediators=("m",), **options):
-    if isinstance(options.get("sample_weights"), str):
-        options["sample_weights"] = data[options["sample_weights"]]
-    exog, mediators = data[list(covariates)], data[list(mediators)]
-    return kind(data["y"], exog, treatment=data["d"], mediators=mediators, **options)
-
-
-@pytest.fixture(params=MODELS, ids=lambda kind: kind.__name__)
-def kind(request):
-    return request.param
-
-
-@pytest.fixture(params=[by_formula, by_arrays], ids=["formula", "arrays"])
-def model(request, kind):
-    return functools.partial(request.param, kind)
+by_formula, by_arrays = routes(COVARIATES)
 
 
 @pytest.fixture

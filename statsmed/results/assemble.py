@@ -84,6 +84,12 @@ def record_fit(
             "Use fewer outcome terms, or the linear outcome_family."
         )
         notes.append(Note(text, ConvergenceWarning))
+    if method.estimator == "ipw" and not all(step.exact for step in steps):
+        text = (
+            "The IPW-type estimator does not adjust for the imbalance that these weights leave. "
+            "That can bias it by more than its standard error; estimator='eif' adjusts for it."
+        )
+        notes.append(Note(text))
     negative = [name for name, step in zip(MEANS, steps, strict=True) if step.weights.min() < 0]
     if negative:
         notes.append(Note(f"Some weights for {', '.join(negative)} are negative (extrapolation)."))
