@@ -109,8 +109,10 @@ def problem_rows(title: str, study: MonteCarloResults) -> Iterable[list[str]]:
 
 def report(frames: dict[str, pd.DataFrame], problems: list[list[str]]) -> str:
     header = ["Fitted", *EFFECTS]
-    main_rows = [[title, *cells(frames[title].loc["minimal"])] for title in INDEPENDENT]
-    tables = [markdown("Minimal weights with the defaults", ["Design", *header], main_rows)]
+    rows = [
+        [title, *cells(frames[title].loc["minimal"])] for title in frames if title in INDEPENDENT
+    ]
+    tables = [markdown("Minimal weights with the defaults", ["Design", *header], rows)] * bool(rows)
     for title, frame in frames.items():
         rows = [[name, *cells(frame.loc[name])] for name in frame.index.unique("method")]
         if title in INDEPENDENT:
@@ -124,6 +126,7 @@ def report(frames: dict[str, pd.DataFrame], problems: list[list[str]]) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["independent", "clustered"])
     parser.add_argument("--reps", type=int, default=4000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
@@ -135,6 +138,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     frames = {}
     problems: list[list[str]] = []
     for number, (title, design) in enumerate((INDEPENDENT | CLUSTERED).items()):
+        if options.only not in (None, "independent" if title in INDEPENDENT else "clustered"):
+            continue
         methods = INDEPENDENT_METHODS if title in INDEPENDENT else CLUSTERED_METHODS
         seed = np.random.SeedSequence([options.seed, number])
         study = simulation.monte_carlo(design, methods, options.reps, rng=seed, n_jobs=options.jobs)
