@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 import statsmed
 from statsmed import solve_weights
-from statsmed.numerics import solver
+from statsmed.numerics import hessians, solver
 
 # options, the penalty for cvxpy, and the penalty's conjugate
 DISPERSIONS = {
@@ -155,9 +155,23 @@ def test_a_category_that_the_subsample_misses_is_still_balanced(options, monkeyp
     target = np.append(np.full(12, 0.1), 1e-3)
     weights = solve_weights(basis, target, **options).weights
     assert np.abs(weights @ basis - target).max() <= options.get("tolerance", 0) + 1e-10
-    monkeypatch.setattr(solver, "_CHEAP_HESSIAN", np.inf)
+    monkeypatch.setattr(hessians, "_CHEAP_HESSIAN", np.inf)
     plain = solve_weights(basis, target, **options).weights
     np.testing.assert_allclose(weights, plain, rtol=1e-7, atol=1e-13)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e7])
+def test_a_bad_value_among_many_rows_is_not_missed(bad):
+    basis, target = np.random.default_rng(0).normal(size=(50_000, 3)), np.full(3, 0.1)
+    basis[1, 2] = bad
+    if np.isfinite(bad):
+        solution = solve_weights(basis, target)
+        np.testing.assert_allclose(solution.weights @ basis, target, atol=1e-9 * basis.std())
+        from_dual = np.exp(solution.intercept + basis @ solution.dual) / len(basis)
+        np.testing.assert_allclose(from_dual, solution.weights, rtol=1e-7)
+    else:
+        with pytest.raises(statsmed.DataError, match="column 2 holds missing"):
+            solve_weights(basis, target)
 
 
 def test_running_out_of_iterations_is_an_error(monkeypatch):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from statsmed.errors import DataError
-from statsmed.numerics.linalg import Array, gram, row_blocks
+from statsmed.numerics.linalg import Array, cholesky, gram, invert_upper, row_blocks
 
 # Standardising is enough while the correlation matrix has no eigenvalue below this.
 _WELL_CONDITIONED = 1e-4
@@ -96,7 +96,7 @@ def build_basis(workspace: Array, names: tuple[str, ...], n_covariates: int) -> 
     correlations = products[used][:, used] / np.outer(divisors, divisors)
 
     identity = np.eye(len(divisors))
-    if lapack.dpotrf(correlations - _WELL_CONDITIONED * identity)[1] == 0:
+    if cholesky(correlations - _WELL_CONDITIONED * identity) is not None:
         loadings, independent = identity, np.ones(len(divisors), dtype=bool)
     else:
         magnitudes = np.concatenate([[1.0], 1 + np.abs(centres) / scales])
@@ -143,7 +143,7 @@ def _orthonormalise(standard: Array, magnitudes: Array) -> tuple[Array, Array]:
     for rows in row_blocks(standard):
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, standard[rows]]), mode="r"))
     loadings, independent = _echelon(triangle / np.sqrt(len(standard)), magnitudes)
-    inverse = lapack.dtrtri(loadings[:, independent])[0]
+    inverse = invert_upper(loadings[:, independent])
     for rows in row_blocks(standard):
         standard[rows, 1 : len(inverse)] = standard[rows][:, independent] @ inverse[:, 1:]
     return loadings, independent

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, orth, solve_triangular
+from scipy.linalg import orth, solve_triangular
 from scipy.optimize import nnls
 
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, solve_positive
 
 _NONE = np.empty(0)
 
@@ -74,7 +74,10 @@ class Constraints:
     ) -> tuple[Array, Array]:
         """Changes of coefficients and multipliers that minimise the penalised quadratic model."""
         if self.exact is None:
-            return -_solve_positive(hessian, gap), _NONE
+            solution = solve_positive(hessian, gap)
+            if solution is None:
+                raise np.linalg.LinAlgError("The Hessian is not positive definite.")
+            return -solution, _NONE
         if multipliers.any():
             step = self._step_with_same_signs(hessian, gap, multipliers)
             if step is not None:
@@ -90,8 +93,8 @@ class Constraints:
         n_exact = span.shape[1] - active.sum()
         slope = gap @ span
         slope[n_exact:] += (self.tolerances * signs - self.offsets)[active]
-        _, solution, failed = lapack.dposv(span.T @ hessian @ span, -slope)
-        if failed:
+        solution = solve_positive(span.T @ hessian @ span, -slope)
+        if solution is None:
             return None
         change = np.zeros(len(multipliers))
         change[active] = solution[n_exact:]
@@ -139,10 +142,3 @@ class Constraints:
 
 
 EXACT = Constraints(None, _NONE, _NONE, _NONE)
-
-
-def _solve_positive(matrix: Array, vector: Array) -> Array:
-    _, solution, failed = lapack.dposv(matrix, vector)
-    if failed:
-        raise np.linalg.LinAlgError("The Hessian is not positive definite.")
-    return solution

@@ -12,6 +12,9 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
+# scipy's LAPACK wrappers are the quickest on small matrices. On larger ones they wake the threads
+# of scipy's own BLAS, which then compete with numpy's and slow every later product.
+_UNTHREADED = 48
 _SMALLEST_BLOCK = 1024
 _BLOCK_CELLS = 24_000
 # Products with a vector do less work per cell, so their blocks are larger.
@@ -31,19 +34,46 @@ def sweep_blocks(matrix: Array) -> list[slice]:
 
 def gram(matrix: Array, weights: Array | None = None) -> Array:
     """X' diag(weights) X, without a copy of X."""
+    blocks = row_blocks(matrix)
+    if len(blocks) == 1:
+        return (matrix.T if weights is None else matrix.T * weights) @ matrix
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for rows in row_blocks(matrix):
+    for rows in blocks:
         block = matrix[rows]
         total += (block.T if weights is None else block.T * weights[rows]) @ block
     return total
 
 
+def cholesky(square: Array) -> Array | None:
+    """The upper factor, or None if the matrix is not positive definite."""
+    if len(square) <= _UNTHREADED:
+        factor, failed = lapack.dpotrf(square)
+        return None if failed else factor
+    try:
+        return np.linalg.cholesky(square).T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def invert_upper(factor: Array) -> Array:
+    return lapack.dtrtri(factor)[0] if len(factor) <= _UNTHREADED else np.linalg.inv(factor)
+
+
+def solve_positive(square: Array, vector: Array) -> Array | None:
+    """None if the matrix is not positive definite."""
+    if len(square) <= _UNTHREADED:
+        _, solution, failed = lapack.dposv(square, vector)
+        return None if failed else solution
+    factor = cholesky(square)
+    return None if factor is None else lapack.dpotrs(factor.T, vector, lower=True)[0]
+
+
 def inverse_root(square: Array) -> Array:
     """T with T' G T = I, leaving out each column of G that the earlier ones determine."""
     diagonal = square.diagonal()
-    factor, failed = lapack.dpotrf(square)
-    if not failed and (factor.diagonal() ** 2 > _DEPENDENT * diagonal).all():
-        return lapack.dtrtri(factor)[0]
+    factor = cholesky(square)
+    if factor is not None and (factor.diagonal() ** 2 > _DEPENDENT * diagonal).all():
+        return invert_upper(factor)
     root = np.zeros_like(square)
     rank = 0
     for j in range(len(square)):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +15,10 @@ from statsmed.numerics.basis import Basis, allocate, build_basis
 from statsmed.numerics.constraints import Constraints
 from statsmed.numerics.dispersion import Conjugate, Dispersion, conjugate_of
 from statsmed.numerics.feasibility import find_shortfall, relaxed
-from statsmed.numerics.linalg import Array, row_blocks
+from statsmed.numerics.linalg import Array, sweep_blocks
 from statsmed.numerics.solver import NoSolution, Problem, Solution
+
+_PILOT_ROWS_PER_COLUMN = 100
 
 
 @dataclass(frozen=True)
@@ -74,19 +78,54 @@ def solve_weights(
     """
     conjugate = conjugate_of(dispersion, nonnegative)
     columns, goal, tolerances = _checked_arrays(basis, target, tolerance)
-    names = tuple(f"column {j}" for j in range(len(goal)))
-    workspace = allocate(*columns.shape)
-    for rows in row_blocks(columns):
-        workspace[rows, 1:] = columns[rows]
-    standard = build_basis(workspace, names, len(names))
-    varying = np.isin(names, standard.names)
+    names = _column_names(range(len(goal)))
+    quick = _piloted_basis(columns, names)
+    if quick is not None:
+        # A failure may be the pilot's fault, so only the full basis can explain it.
+        with contextlib.suppress(NoSolution):
+            return _solution(quick, columns, goal, tolerances, conjugate)
     try:
-        missed = np.abs(columns[0] - goal) - tolerances > 1e-10 * np.abs(columns[0])
-        if missed[~varying].any():
-            raise NoSolution(certain=True)
-        solution, multipliers = _solve(standard, goal[varying], tolerances[varying], conjugate)
+        return _solution(_basis(columns, names), columns, goal, tolerances, conjugate)
     except NoSolution as failure:
         raise _explain(failure, columns, goal, tolerances, conjugate) from None
+
+
+def _column_names(positions: Iterable[int]) -> tuple[str, ...]:
+    return tuple(f"column {j}" for j in positions)
+
+
+def _basis(columns: Array, names: tuple[str, ...]) -> Basis:
+    workspace = allocate(*columns.shape)
+    for rows in sweep_blocks(columns):
+        workspace[rows, 1:] = columns[rows]
+    return build_basis(workspace, names, len(names))
+
+
+def _piloted_basis(columns: Array, names: tuple[str, ...]) -> Basis | None:
+    """Standardise in one pass, if a few of many rows show that nothing more is needed."""
+    stride = len(columns) // (_PILOT_ROWS_PER_COLUMN * (len(names) + 1))
+    if stride < 10:
+        return None
+    pilot = _basis(columns[::stride], names)
+    if not np.array_equal(pilot.loadings[1:], np.eye(len(names))):
+        return None
+    workspace = allocate(*columns.shape)
+    with np.errstate(all="ignore"):
+        for rows in sweep_blocks(columns):
+            block = workspace.T[1:, rows]
+            np.subtract(columns[rows].T, pilot.centres[:, None], out=block, order="C")
+            block *= 1 / pilot.scales[:, None]
+    return replace(pilot, matrix=workspace)
+
+
+def _solution(
+    standard: Basis, columns: Array, goal: Array, tolerances: Array, conjugate: Conjugate
+) -> WeightsSolution:
+    varying = np.isin(_column_names(range(len(goal))), standard.names)
+    missed = np.abs(columns[0] - goal) - tolerances > 1e-10 * np.abs(columns[0])
+    if missed[~varying].any():
+        raise NoSolution(certain=True)
+    solution, multipliers = _solve(standard, goal[varying], tolerances[varying], conjugate)
     dual = np.zeros(len(goal))
     dual[varying] = multipliers / standard.scales
     intercept = solution.dual.coefficients[0] - multipliers @ standard.loadings[0]
@@ -157,7 +196,7 @@ def _explain(
     unit = scales[list(shortfall.terms)].min(initial=scales.max())
     least = unit * find_shortfall(centred, np.eye(len(goal)) / unit, zero, zero, signed).amount
     working = relaxed(least / unit) * unit
-    terms = tuple(f"column {j}" for j in shortfall.terms)
+    terms = _column_names(shortfall.terms)
     return InfeasibleBalanceError(
         f"No weights reach the target. At fault: {listed(terms)}. The least common tolerance is "
         f"{least:.3g} in the columns' own units; use tolerance={working:.3g} or drop columns.",

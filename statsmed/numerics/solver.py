@@ -6,7 +6,7 @@ The primal minimises ``sum(base * f(w / base))`` under balance constraints. The 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +14,17 @@ import numpy as np
 from statsmed.errors import EstimationError
 from statsmed.numerics.constraints import Constraints
 from statsmed.numerics.dispersion import Conjugate
-from statsmed.numerics.linalg import Array, gram, sweep_blocks
+from statsmed.numerics.hessians import Hessians, Subsample
+from statsmed.numerics.linalg import Array, sweep_blocks
 
-_AIM = 1e-11
-# What is still accepted when rounding error stops progress short of the aim.
+# The imbalance aimed at, and what is accepted if rounding error stops progress short of it.
+# A term's imbalance can be the root of the width times a column's, so wide bases aim lower.
+_AIM = 2e-10
 _ACCEPT = 2e-10
-_GAP = 1e-8
+_GAP_PER_AIM = 50
 _MAX_ITERATIONS = 400
-# Below this many multiplications, an exact Hessian is cheaper than any shortcut.
-_CHEAP_HESSIAN = 2e7
-_SUBSAMPLE_ROWS_PER_COLUMN = 500
-_LONGEST_STRIDE = 32
-_RUN = 8
+_SUBSAMPLE_AIM = 1e-2
+_SUBSAMPLE_ITERATIONS = 12
 
 
 class NoSolution(EstimationError):
@@ -71,35 +70,57 @@ class Problem:
     conjugate: Conjugate
 
     def solve(self, start: Dual | None = None) -> Solution:
+        subsample = Subsample.of(self.matrix)
         with np.errstate(all="ignore"):
-            if start is not None and len(start.multipliers) == len(self.constraints.tolerances):
+            if start is None or len(start.multipliers) != len(self.constraints.tolerances):
+                start = None if subsample is None else self._rough_solution(subsample)
+            if start is not None:
                 try:
-                    return self._iterate(Dual(self.constraints.conform(*start), start.multipliers))
+                    start = Dual(self.constraints.conform(*start), start.multipliers)
+                    return self._iterate(start, subsample, _AIM, _MAX_ITERATIONS)
                 except NoSolution as failure:
                     if failure.certain:
                         raise
-            uniform = np.zeros(len(self.target))
-            uniform[0] = self.conjugate.origin
-            return self._iterate(Dual(uniform, np.zeros(len(self.constraints.tolerances))))
+            return self._iterate(self._uniform(), subsample, _AIM, _MAX_ITERATIONS)
 
-    def _iterate(self, start: Dual) -> Solution:
+    def _uniform(self) -> Dual:
+        coefficients = np.zeros(len(self.target))
+        coefficients[0] = self.conjugate.origin
+        return Dual(coefficients, np.zeros(len(self.constraints.tolerances)))
+
+    def _rough_solution(self, subsample: Subsample) -> Dual | None:
+        """A start from the subsample; None if it misses a rare category, say."""
+        base = self.base[subsample.rows]
+        smaller = replace(self, matrix=subsample.matrix, base=base / base.sum())
+        try:
+            dual = smaller._iterate(
+                self._uniform(), None, _SUBSAMPLE_AIM, _SUBSAMPLE_ITERATIONS
+            ).dual
+        except NoSolution:
+            return None
+        # Large coefficients may suit the subsample only, and overflow on the other rows.
+        return dual if np.abs(dual.coefficients - self._uniform().coefficients).max() < 3 else None
+
+    def _iterate(
+        self, start: Dual, subsample: Subsample | None, aim: float, max_iterations: int
+    ) -> Solution:
         point: _Point | None = self._evaluate(start)
-        hessians = _Hessians(self.matrix)
-        previous = np.inf
-        for iteration in range(_MAX_ITERATIONS):
+        hessians = Hessians(self.matrix, subsample)
+        limit, previous = aim / (2 + len(self.target) ** 0.5), np.inf
+        for iteration in range(max_iterations):
             if point is None or not np.isfinite(point.value):
                 break
             coefficients, multipliers = point.dual
             gap = point.gap
             violation = self.constraints.violation(gap, multipliers)
-            if violation <= _AIM or previous / 2 < violation <= _ACCEPT:
+            if violation <= limit or previous / 2 < violation <= _ACCEPT:
                 duality_gap = abs(coefficients @ gap + point.penalty)
-                if duality_gap <= _GAP * max(1.0, abs(point.value)):
+                if duality_gap <= _GAP_PER_AIM * aim * max(1.0, abs(point.value)):
                     weights = np.divide(point.weights, point.weights.sum(), out=point.weights)
                     return Solution(weights, point.curvature, point.dual, duality_gap, iteration)
             if iteration > 1 and violation > previous / 4 and self._proves_infeasible(point):
                 raise NoSolution(certain=True)
-            hessian = hessians.at(point, violation, previous)
+            hessian = hessians.at(coefficients, gap, point.curvature, violation, previous)
             previous = violation
             try:
                 step = self.constraints.newton_step(hessian, gap, coefficients, multipliers)
@@ -141,13 +162,15 @@ class Problem:
         """Backtrack until the dual falls by enough, allowing for its rounding error."""
         coefficients, multipliers = point.dual
         promised = point.gap @ step + self.constraints.penalty(multipliers + change) - point.penalty
-        rounding = 1e-14 * (1 + abs(point.rho_total) + np.abs(coefficients).sum())
         length = 1.0
         while length > 1e-14:
             trial = self._evaluate(
                 Dual(coefficients + length * step, multipliers + length * change)
             )
-            if trial.value <= point.value + 1e-4 * length * promised + rounding:
+            excess = trial.value - point.value - 1e-4 * length * promised
+            if excess <= 0 or excess <= 1e-14 * (
+                1 + abs(point.rho_total) + np.abs(coefficients).sum()
+            ):
                 return trial
             length /= 2
         return None
@@ -161,60 +184,3 @@ class Problem:
         if self.conjugate.signed:
             return bool(np.ptp(indices) < margin and indices[0] < needed - 1e3 * margin)
         return bool(indices.max() < needed - margin)
-
-
-class _Hessians:
-    """Hessians for successive steps: cheap ones while they make progress, else exact ones.
-
-    A subsample can miss a rare category. Gradients always use every row, so a poor Hessian
-    costs time and never accuracy.
-    """
-
-    def __init__(self, matrix: Array) -> None:
-        n_rows, width = matrix.shape
-        self.matrix = matrix
-        self.costly = n_rows * width**2 > _CHEAP_HESSIAN
-        self.subsample: tuple[Array, Array] | None = None
-        stride = min(n_rows // (_SUBSAMPLE_ROWS_PER_COLUMN * width), _LONGEST_STRIDE)
-        if self.costly and stride > 2:
-            # Short runs of rows are as quick to gather as single ones.
-            rows = (np.arange(0, n_rows - _RUN, _RUN * stride)[:, None] + np.arange(_RUN)).ravel()
-            self.subsample = rows, matrix.T[:, rows].T
-        self.slow_steps = 0
-        self.last: tuple[Array, Array, Array] | None = None
-
-    def distrust(self) -> bool:
-        """Give up all shortcuts; tell whether any was in use."""
-        was_costly, self.costly, self.subsample = self.costly, False, None
-        return was_costly
-
-    def at(self, point: _Point, violation: float, previous: float) -> Array:
-        # One slow step is usual far from the solution; a second casts doubt on the subsample.
-        self.slow_steps += violation > 0.7 * previous
-        if self.slow_steps > 1:
-            self.subsample = None
-        coefficients, gap = point.dual.coefficients, point.gap
-        if self.costly and self.last is not None and violation < min(previous / 3, 0.02):
-            hessian = _bfgs(self.last[0], coefficients - self.last[1], gap - self.last[2])
-        else:
-            if self.subsample is None:
-                hessian = gram(self.matrix, point.curvature)
-            else:
-                rows, part = self.subsample
-                hessian = gram(part, point.curvature[rows]) * (len(self.matrix) / len(rows))
-            # Damping bounds the step along a direction in which the arm does not vary.
-            damping = (1e-14 + 1e-7 * min(violation, 1.0)) * max(hessian.diagonal().max(), 1e-3)
-            hessian.flat[:: len(hessian) + 1] += damping
-        self.last = (hessian, coefficients, gap)
-        return hessian
-
-
-def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    expected = hessian @ step
-    if change @ step <= 1e-3 * (expected @ step):
-        return hessian
-    return (
-        hessian
-        + np.outer(change, change) / (change @ step)
-        - np.outer(expected, expected) / (expected @ step)
-    )
