@@ -375,6 +375,6 @@ def test_paper_script_prints_every_table(capsys):
 def test_coverage_script_prints_every_table(capsys):
     tables = run_study("coverage_study.py", "--reps 3", capsys)
     designs = [rows for title, rows in tables.items() if title != "Failures and warnings"]
-    assert [len(rows) for rows in designs] == [7] + [9] * 7 + [5] * 4
+    assert [len(rows) for rows in designs] == [7] + [9] * 7 + [6] * 5
     # No share of three samples lies between 93% and 97%, so every cell must be marked as a miss.
     assert all(cell.startswith("**") for rows in designs for row in rows for cell in row[-5:])

@@ -44,7 +44,16 @@ class Row(NamedTuple):
         ]
         return (
             "| "
-            + " | ".join([self.work, self.beside, *sizes, f"{ratio:.2g}", target, verdict])
+            + " | ".join(
+                [
+                    self.work,
+                    self.beside,
+                    *sizes,
+                    f"{ratio:.2g}" if ratio < 5 else f"{ratio:.1f}",
+                    target,
+                    verdict,
+                ]
+            )
             + " |"
         )
 
@@ -172,6 +181,13 @@ def variant_rows() -> Iterator[Row]:
             yield Row(f"fit, {name}, n = {size}", "exact entropy fit", seconds, exact, 2)
 
 
+def tuning_rows() -> Iterator[Row]:
+    design = statsmed.simulation.wong_chan(500, "B")
+    model = design.model(design.sample(0))
+    times = fastest(lambda: model.fit(tolerance="tune", rng=0), model.fit)
+    yield Row("tuning at the paper's size, n = 500", "exact entropy fit", *times, None)
+
+
 def cbps_rows() -> Iterator[Row]:
     data = make_data(100_000)
     long = sm.add_constant(data.drop(columns=["d", "y"]).to_numpy())
@@ -218,6 +234,7 @@ ROWS = {
     "calibration": calibration_rows,
     "cvxpy": cvxpy_rows,
     "variants": variant_rows,
+    "tuning": tuning_rows,
     "cbps": cbps_rows,
     "bootstrap": bootstrap_rows,
     "scaling": scaling_rows,

@@ -31,6 +31,18 @@ def one_basis(design: Design) -> Design:
     return replace(design, model=model)
 
 
+def survey(population: Design) -> Design:
+    """Pair the clusters in strata, and sample rows with a chance that depends on the outcome."""
+
+    def draw(rng: np.random.Generator) -> pd.DataFrame:
+        data = population.draw(rng)
+        chance = np.where(data["y"] > 0, 0.8, 0.2)
+        data = data.assign(stratum=data["cluster"] // 2, weight=1 / chance)
+        return data[rng.random(len(data)) < chance]
+
+    return replace(population, draw=draw, model=partial(population.model, sample_weights="weight"))
+
+
 INDEPENDENT = {
     "TS (A), n = 200": simulation.tchetgen_shpitser(200, "A"),
     "TS (B), n = 500": one_basis(simulation.tchetgen_shpitser(500, "B")),
@@ -52,8 +64,18 @@ def recomputed(cov_type: str, **options: Any) -> Callable[[Trial], Any]:
     return lambda trial: trial["minimal"].get_robustcov_results(cov_type, **options)
 
 
-def clustered_fit(kind: Any) -> Callable[[Trial], Any]:
-    return lambda trial: trial.model(kind).fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+def clustered_methods(**design: str) -> Methods:
+    def fit(kind: Any) -> Callable[[Trial], Any]:
+        return lambda trial: trial.model(kind).fit(cov_type="cluster", cov_kwds=design)
+
+    return {
+        "minimal": fit(None),
+        "cbps eif": fit(CBPSMediation),
+        "logit eif": fit(PropensityMediation),
+        "regression": fit(RegressionMediation),
+        "minimal, CR1": recomputed("cluster", correction="CR1", **design),
+        "minimal, HC2": recomputed("HC2"),
+    }
 
 
 INDEPENDENT_METHODS: Methods = {
@@ -68,12 +90,13 @@ INDEPENDENT_METHODS: Methods = {
     "minimal, HC2 normal": recomputed("HC2", use_t=False),
     "minimal, HC3": recomputed("HC3"),
 }
-CLUSTERED_METHODS: Methods = {
-    "minimal": clustered_fit(None),
-    "logit eif": clustered_fit(PropensityMediation),
-    "regression": clustered_fit(RegressionMediation),
-    "minimal, CR1": recomputed("cluster", groups="cluster", correction="CR1"),
-    "minimal, HC2": recomputed("HC2"),
+STUDIES = {
+    **{title: (design, INDEPENDENT_METHODS) for title, design in INDEPENDENT.items()},
+    **{title: (design, clustered_methods(groups="cluster")) for title, design in CLUSTERED.items()},
+    "A survey of 25 strata with 2 clusters each": (
+        survey(simulation.clustered(50, 40, "row")),
+        clustered_methods(groups="cluster", strata="stratum"),
+    ),
 }
 
 
@@ -137,10 +160,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     frames = {}
     problems: list[list[str]] = []
-    for number, (title, design) in enumerate((INDEPENDENT | CLUSTERED).items()):
+    for number, (title, (design, methods)) in enumerate(STUDIES.items()):
         if options.only not in (None, "independent" if title in INDEPENDENT else "clustered"):
             continue
-        methods = INDEPENDENT_METHODS if title in INDEPENDENT else CLUSTERED_METHODS
         seed = np.random.SeedSequence([options.seed, number])
         study = simulation.monte_carlo(design, methods, options.reps, rng=seed, n_jobs=options.jobs)
         frames[title] = study.summary_frame()
