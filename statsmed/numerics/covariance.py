@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from statsmed.numerics.leverage import cluster_factors, row_factors
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, vector_blocks
 from statsmed.numerics.means import Estimate
 from statsmed.numerics.satterthwaite import VarianceMoments, variance_moments
 from statsmed.numerics.units import Clusters
@@ -82,10 +82,12 @@ class Sandwich:
         )
         if self._corrected:
             for part in self.estimate.noise:
-                gain = self._factors[part.step][0] - inflation
-                gain *= part.loadings
-                gain *= part.residuals
-                scores[part.mean, self.estimate.sample.rows(part.arm)] += gain
+                factors = self._factors[part.step][0]
+                own = scores[part.mean, self.estimate.sample.rows(part.arm)]
+                for rows in vector_blocks(own):
+                    own[rows] += (
+                        (factors[rows] - inflation) * part.loadings[rows] * part.residuals[rows]
+                    )
         return scores if clusters is None else clusters.centre(clusters.total(scores))
 
     def covariance(self) -> Covariance:

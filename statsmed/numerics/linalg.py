@@ -32,6 +32,11 @@ def sweep_blocks(matrix: Array) -> list[slice]:
     return row_blocks(matrix, _SWEEP_CELLS)
 
 
+def vector_blocks(vector: Array) -> list[slice]:
+    """Blocks for work on vectors, whose temporaries then stay in the cache."""
+    return row_blocks(vector[:, None])
+
+
 def gram(matrix: Array, weights: Array | None = None) -> Array:
     """X' diag(weights) X, without a copy of X."""
     blocks = row_blocks(matrix)
@@ -118,8 +123,10 @@ class Projection:
         return self.solve(moments)
 
     def residuals(self, response: Array, coefficients: Array) -> Array:
-        fitted = self.matrix[self.rows] @ coefficients
-        return np.subtract(response, fitted, out=fitted)
+        matrix, residuals = self.matrix[self.rows], np.empty(len(response))
+        for rows in sweep_blocks(matrix):
+            np.subtract(response[rows], matrix[rows] @ coefficients, out=residuals[rows])
+        return residuals
 
     def leverages(self) -> Array:
         matrix = self.matrix[self.rows]

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsmed.numerics.linalg import Array, row_blocks
+from statsmed.numerics.linalg import Array, row_blocks, vector_blocks
 from statsmed.numerics.means import Estimate, Noise
 from statsmed.numerics.units import Clusters
 
@@ -118,7 +118,7 @@ def _noise_maps(parts: list[Noise], factors: list[Array]) -> tuple[Array, Array]
     """Maps from an arm's products of loadings to cells: plain, and allowing for leverage."""
     n_rows = len(parts[0].residuals)
     covariance, free, whole = np.zeros((3, 3)), np.full(3, 1e-300), np.full(3, 1e-300)
-    for rows in row_blocks(parts[0].residuals[:, None]):
+    for rows in vector_blocks(parts[0].residuals):
         own = np.array([factors[part.step][rows] for part in parts])
         residuals = np.array([part.residuals[rows] for part in parts]) * own
         covariance += residuals @ residuals.T / n_rows
