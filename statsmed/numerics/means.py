@@ -24,9 +24,12 @@ class Noise:
 
     mean: int
     step: int
-    arm: int
     loadings: Array
     residuals: Array
+
+    @property
+    def arm(self) -> int:
+        return self.step // 2
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,7 @@ class Estimate:
                     explained = projection.matrix[stages[0].rows] @ coefficients
                 loadings = self._derivatives[1][mean][step - 1]
                 residuals = projection.residuals(values, coefficients)
-                parts.append(Noise(mean, position, position // 2, loadings, residuals))
+                parts.append(Noise(mean, position, loadings, residuals))
         return parts
 
     @cached_property
@@ -124,12 +127,19 @@ class Estimate:
             return True
         if self.estimator == "regression":
             return False
-        return not self.balances_outcome_basis
+        return not self._balances_outcome_basis
 
     @property
-    def balances_outcome_basis(self) -> bool:
+    def _balances_outcome_basis(self) -> bool:
         exact = all(chain.first.exact and chain.second.exact for chain in self.chains)
         return exact and self.sample.outcome_basis is self.sample.basis
+
+    @property
+    def extrapolating_regressions(self) -> list[Projection]:
+        """Each arm's outcome regression; none unless the estimate rests on its predictions."""
+        if self.estimator == "ipw" or self._balances_outcome_basis:
+            return []
+        return [self.sample.regression(arm, 2, self.sample.outcome_basis) for arm in (0, 1)]
 
     @property
     def _weighted(self) -> bool:

@@ -58,9 +58,9 @@ def unidentified_terms(estimate: Estimate) -> int:
 
     Least squares drops them silently, which makes the estimate depend on the terms' coding.
     """
-    if estimate.estimator == "ipw" or estimate.balances_outcome_basis:
+    regressions = estimate.extrapolating_regressions
+    if not regressions:
         return 0
-    sample = estimate.sample
-    control, treated = (sample.regression(arm, 2, sample.outcome_basis) for arm in (0, 1))
+    control, treated = regressions
     rank = inverse_root(control.gram + treated.gram).shape[1]
     return 2 * rank - control.root.shape[1] - treated.root.shape[1]

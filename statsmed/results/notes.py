@@ -55,14 +55,11 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
 
 
 def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
-    faults, sample = list(design.overlap), estimate.sample
-    if not faults and estimate.estimator != "ipw" and not estimate.balances_outcome_basis:
-        faults = [
-            f"The outcome regressions' terms are collinear within the {name} arm only."
-            for arm, name in enumerate(ARM_NAMES)
-            if sample.regression(arm, 2, sample.outcome_basis).root.shape[1]
-            < sample.outcome_basis.widths[1]
-        ]
+    faults = list(design.overlap) or [
+        f"The outcome regressions' terms are collinear within the {ARM_NAMES[arm]} arm only."
+        for arm, regression in enumerate(estimate.extrapolating_regressions)
+        if regression.root.shape[1] < regression.matrix.shape[1]
+    ]
     advice = "No rows of the other arm are comparable, so the estimates rest on extrapolation."
     return [Note(f"{' '.join(faults[:5])} {advice}", OverlapWarning)] if faults else []
 
