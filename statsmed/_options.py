@@ -17,6 +17,24 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+# Keywords of other mediation packages: an option of the call that takes their place, and advice.
+_FOREIGN_KEYWORDS = {
+    key: (meant, advice)
+    for keys, meant, advice in [
+        ("treat exposure", "treatment", ""),
+        ("mediator", "mediators", ""),
+        ("weights", "sample_weights", ""),
+        ("treat_value", "treated", ""),
+        ("control_value", "treated", "Name the other level, with treated=."),
+        ("outcome covariates", "formula", "Write it in the formula, as in 'y ~ x1 + x2'."),
+        ("cluster", "cov_kwds", "Write cov_type='cluster', cov_kwds={'groups': 'school'}."),
+        ("robustSE", "cov_type", "Standard errors are robust already; see cov_type."),
+        ("boot sims", "cov_type", "For the bootstrap, call bootstrap() on the results."),
+        ("conf_level", "cov_type", "Give alpha to the results' summary() or conf_int()."),
+    ]
+    for key in keys.split()
+}
+
 
 def listed(items: Iterable[Any], most: int = 8) -> str:
     """Join items with commas, cutting a long list short."""
@@ -42,7 +60,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def check_keys(owner: str, keys: Iterable[Any], known: Collection[str]) -> None:
     for key in keys:
         if key not in known:
-            raise OptionError(f"{owner} has no option {key!r}. {suggestion(key, known)}")
+            meant, advice = _FOREIGN_KEYWORDS.get(str(key).replace(".", "_"), (None, ""))
+            advice = advice or f"Did you mean {meant!r}?"
+            advice = advice if meant in known else suggestion(key, known)
+            raise OptionError(f"{owner} has no option {key!r}. {advice}")
 
 
 def check_flag(name: str, value: Any) -> None:

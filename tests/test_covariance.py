@@ -186,12 +186,15 @@ def test_strata_that_are_also_covariates_are_corrected_for_once():
     assert np.mean([fit.bse["ATE"] for fit in fits]) == pytest.approx(spread, rel=0.2)
 
 
-def test_a_domain_whose_outside_rows_are_incomplete_warns():
-    data = paired_survey().assign(w=lambda d: 1.0 * (d.x2 > -1))
-    data.loc[data.index[data.w == 0][:5], "y"] = np.nan
-    with pytest.warns(statsmed.DataWarning, match="domain"):
-        result = build(data, sample_weights="w").fit(**STRATIFIED)
-    assert f"zero in {(data.w == 0).sum() - 5} of the rows used" in str(result.summary())
+def test_clusters_outside_a_domain_count_although_their_rows_are_incomplete():
+    data = paired_survey()
+    clusters = data[next(iter(STRATIFIED["cov_kwds"].values()))]
+    data["w"] = 1.0 * (clusters != clusters.iloc[0])
+    expected = build(data, sample_weights="w").fit(**STRATIFIED)
+    data.loc[data.w == 0, ["y", "d"]] = np.nan
+    result = build(data, sample_weights="w").fit(**STRATIFIED)
+    np.testing.assert_allclose(result.bse, expected.bse, rtol=1e-10)
+    assert f"zero in {(data.w == 0).sum()} of the rows used" in str(result.summary())
 
 
 def test_degrees_of_freedom_survive_covariates_that_explain_almost_everything():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+import unicodedata
+from collections import defaultdict
 from typing import Any
 
 import pandas as pd
@@ -21,21 +22,25 @@ _TIME_KINDS = ("datetime64", "datetime", "date", "time", "timedelta64", "timedel
 _NUMBER_TEXT = re.compile(
     r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*(e[-+]?\d+)?\s*[%€]?\s*", re.I
 )
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]+)?")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_TEXT = re.compile(
     rf"\s*(\d{{1,4}}[-/]\d{{1,2}}[-/]\d{{1,4}}|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
     rf"|{_MONTH}\.? \d\d?,? \d{{4}})([ T].*)?",
     re.I,
 )
-_MISSING_TEXT = re.compile(r"\s*(|\.[a-z]?|NA|N/A|n/a|#N/A|nan|NaN|<NA>|NULL)\s*")
+_MISSING_TEXT = re.compile(r"\s*(|\.[a-z]?|NA|na|N/A|n/a|#N/A|nan|NaN|<NA>|NULL|null)\s*")
 _IDENTIFIER_NAME = re.compile(
     r".*[a-z](ID|Id)|(?i:(.*[_. ])?id|(case|resp|p|u|hh|sub|subj|user|person)id|identifier|seqn"
     r"|subject|respondent|participant|rownames|unnamed: 0)"
 )
 
 
-def implicit_levels(values: pd.Series, name: str, code: str) -> Levels:
-    """The levels of a term not wrapped in C(), unless it looks like something else."""
+def implicit_levels(values: pd.Series, name: str, code: str, made_text: bool = False) -> Levels:
+    """The levels of a term not wrapped in C(), unless it looks like something else.
+
+    A term that `made_text` out of numbers, such as ``code.astype(str)``, is meant as labels.
+    """
     wrap = f"If it really is categorical, write C({code}) in a formula, or pass its dummies."
     dates = (
         f"{name} holds dates or times. Turn it into a number, such as days since a start. {wrap}"
@@ -49,14 +54,12 @@ def implicit_levels(values: pd.Series, name: str, code: str) -> Levels:
         raise DataError(dates)
     # Stata and SPSS make a category of an age if one value, such as "89 or older", has a label.
     partly_labelled = _MAX_PARTLY_LABELLED < sum(map(is_number, sample)) < len(sample)
-    if partly_labelled or not dtypes.is_categorical(values):
+    if partly_labelled or not (made_text or dtypes.is_categorical(values)):
         texts = [_text(level) for level in sample]
         if 2 * sum(bool(_DATE_TEXT.fullmatch(text)) for text in texts) > len(texts):
             raise DataError(dates)
-        numeric = [text for text in texts if _NUMBER_TEXT.fullmatch(text)]
-        odd = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
-        if numeric and len(odd) - len(missing_codes(tuple(odd))) <= len(numeric):
-            examples = listed(map(repr, [*odd[:2], *numeric][:4]))
+        if are_numbers_as_text(sample):
+            examples = dtypes.stray_cells(values) or listed(map(repr, texts[:4]))
             raise DataError(
                 f"{name} holds numbers as text or mixed with text, such as {examples}. Clean it "
                 f"and convert it with pd.to_numeric. {wrap}"
@@ -67,6 +70,11 @@ def implicit_levels(values: pd.Series, name: str, code: str) -> Levels:
             f"out or coarsen it. {wrap}"
         )
     return coded
+
+
+def are_numbers_as_text(levels: tuple[Any, ...]) -> bool:
+    odd = tuple(level for level in levels if not _NUMBER_TEXT.fullmatch(_text(level)))
+    return len(odd) < len(levels) and len(odd) - len(missing_codes(odd)) <= len(levels) - len(odd)
 
 
 def has_identifier_name(name: str) -> bool:
@@ -81,11 +89,26 @@ def refuse_numeric_identifier(values: Array, name: str) -> None:
         )
 
 
+def spellings(levels: tuple[Any, ...]) -> list[list[Any]]:
+    """Each group of levels that differ only in type, case or spaces."""
+    if not any(isinstance(level, str | bytes) for level in levels):
+        return []
+    numbers = {level for level in levels if not isinstance(level, str) and is_number(level)}
+    groups = defaultdict(list)
+    for level in levels:
+        key: Any = " ".join(unicodedata.normalize("NFC", _text(level)).casefold().split())
+        # As text, 1.1 and 1.10 may be two codes. Beside the number 1.1 they are not.
+        if numbers and is_number(level):
+            key = level
+        elif numbers and _PLAIN_NUMBER.fullmatch(key):
+            value = float(key) if "." in key else int(key)
+            key = value if value in numbers else key
+        groups[key].append(level)
+    return [group for group in groups.values() if len(group) > 1]
+
+
 def near_duplicates(levels: tuple[Any, ...]) -> list[Any]:
-    """Levels that differ from another only in case or surrounding space."""
-    keys = [_text(level).strip().casefold() for level in levels]
-    counts = Counter(keys)
-    return [level for level, key in zip(levels, keys, strict=True) if counts[key] > 1]
+    return [level for group in spellings(levels) for level in group]
 
 
 def missing_codes(levels: tuple[Any, ...]) -> list[Any]:

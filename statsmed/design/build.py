@@ -8,16 +8,21 @@ import numpy as np
 
 from statsmed._options import listed
 from statsmed.design import checks
+from statsmed.design.events import event_notes
 from statsmed.design.factors import Values, evaluate_outcome, evaluate_terms
 from statsmed.design.formula import Parser, Terms, term_name, variables_of
+from statsmed.design.labels import term_label_faults
+from statsmed.design.losses import loss_notes
 from statsmed.design.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.design.record import Design, Labels, Rows
+from statsmed.design.regressed import outcome_mediator_notes
 from statsmed.design.roles import role_notes
 from statsmed.design.rows import complete_rows, require_complete
-from statsmed.design.sampling import read_sample_weights, read_treatment
+from statsmed.design.sampling import count_arms, read_arms, read_sample_weights
+from statsmed.design.sentinels import sentinel_notes
 from statsmed.design.source import Source
 from statsmed.design.specification import Specification
-from statsmed.errors import DataError, Note, OverlapWarning
+from statsmed.errors import DataError, DataWarning, Note, OverlapWarning
 from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
@@ -26,25 +31,38 @@ from statsmed.numerics.sample import Sample
 def build_design(spec: Specification, selected: Array | None = None) -> Design:
     for terms in filter(None, [spec.balanced, spec.regressed]):
         check_declared_widths(terms.all)
-    rows, frame = complete_rows(spec, selected), spec.source.frame
-    treatment = rows.take(spec.source[spec.treatment])
-    treated, levels = read_treatment(treatment, spec.treatment, spec.treated)
-    weights = np.ones(len(treated))
+    used, dropped_by_column = complete_rows(spec, selected)
+    frame, weights = spec.source.frame, np.ones(len(used.index))
     if spec.sample_weights is not None:
-        weights = read_sample_weights(spec.sample_weights, rows, frame)
-    arms = [np.flatnonzero((treated == arm) & (weights > 0)) for arm in (False, True)]
+        weights = read_sample_weights(spec.sample_weights, used, frame)
+    # Nothing is computed from rows of zero weight.
+    has_weight = weights > 0
+    rows = used.only(has_weight)
+    arm_of, levels = read_arms(
+        spec.source[spec.treatment], spec.treatment, spec.treated, used, rows
+    )
+    arms = [np.flatnonzero(rows.take(arm_of) == arm) for arm in range(len(levels))]
     order, sizes = np.concatenate(arms), (len(arms[0]), len(arms[1]))
-    shares = weights[order] / weights.sum()
+    among_used = order if rows is used else np.flatnonzero(has_weight)[order]
+    shares = weights[among_used] / weights.sum()
+    arm_sizes = count_arms(used.take(arm_of), len(levels))
+    chosen_sizes = count_arms(arm_of if selected is None else arm_of[selected], len(levels))
     del arms, weights
 
     outcome = evaluate_outcome(spec.outcome, spec.source, rows)[order]
     values = evaluate_terms(spec.all_terms, spec.source, rows)
     basis, columns, overlap = _build(spec, spec.balanced, values, rows, order, sizes, outcome)
+    label_faults = term_label_faults(spec.outcome, values, spec.source, rows)
+    arm_names = [f"{spec.treatment} = {level}" for level in levels]
     notes = [
         *spec.notes,
         *role_notes(spec),
         *checks.mediator_notes(spec, columns, basis),
-        *checks.level_notes(values, whole=selected is None),
+        *(Note(fault, DataWarning) for fault in label_faults),
+        *(checks.constant_comparison_notes(values) if selected is None else ()),
+        *sentinel_notes([spec.outcome, *values], spec.source, rows),
+        *event_notes(np.split(outcome, np.cumsum(sizes)[:-1]), spec.outcome.name, arm_names),
+        *outcome_mediator_notes(spec, rows),
     ]
     outcome_basis = basis
     if spec.regressed is not None:
@@ -74,15 +92,21 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         mediators=tuple(map(term_name, spec.balanced.mediators)),
         outcome_terms=tuple(map(term_name, spec.regressed.all)) if spec.regressed else None,
         sample_weights=None if spec.sample_weights is None else weights_name,
-        arm_sizes=(int((~treated).sum()), int(treated.sum())),
-        n_dropped=(len(frame) if selected is None else len(selected)) - len(treated),
-        n_weightless=len(treated) - len(order),
+        arm_sizes=tuple(arm_sizes.tolist()),
+        n_dropped=(len(frame) if selected is None else len(selected)) - len(used.index),
+        n_weightless=len(used.index) - len(order),
         redundant=tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty)),
+        dropped_by_column=tuple(dropped_by_column.items()),
+        dropped_by_arm=tuple((chosen_sizes - arm_sizes).tolist()),
+        weightless_by_arm=tuple((arm_sizes - sizes).tolist()),
+        n_armless=len(used.index) - int(arm_sizes.sum()),
     )
+    notes += loss_notes(spec, labels)
     origins = {c.name: (term_name(c.term), *map(str, variables_of([c.term]))) for c in columns}
     sample = Sample(outcome, shares, sizes[0], basis, outcome_basis)
     mediators = tuple(map(str, spec.mediator_variables))
-    return Design(sample, order, rows, labels, tuple(notes), tuple(overlap), origins, mediators)
+    remarks = tuple(notes), tuple(overlap)
+    return Design(sample, among_used, used, labels, *remarks, origins, mediators, (*label_faults,))
 
 
 def require_unchanged(spec: Specification, design: Design) -> None:
@@ -109,12 +133,16 @@ def further_terms(
     parser = Parser(Source(spec.source.frame), scope)
     terms = parser.terms(given, "terms")
     check_declared_widths(terms)
-    require_complete(terms, parser.source, design.rows)
-    values = evaluate_terms(terms, parser.source, design.rows)
+    rows, order = (
+        design.rows.only(design.has_weight),
+        np.cumsum(design.has_weight)[design.order] - 1,
+    )
+    require_complete(terms, parser.source, rows)
+    values = evaluate_terms(terms, parser.source, rows)
     columns, _ = plan_columns(Terms(terms, ()), values)
     for note in parser.notes:
         note.emit()
-    return columns, fill_columns(columns, values, design.rows, design.order)[:, 1:]
+    return columns, fill_columns(columns, values, rows, order)[:, 1:]
 
 
 def _build(

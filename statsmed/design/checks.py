@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from statsmed._options import listed
-from statsmed.design.ambiguous import missing_codes, near_duplicates
 from statsmed.design.dtypes import Levels
 from statsmed.design.expressions import Factor
 from statsmed.design.factors import Values
@@ -101,27 +100,15 @@ def mediator_notes(spec: Specification, columns: list[Column], basis: Basis) -> 
     return [Note(f"{text}, so no effect runs through it.", DataWarning)] if idle else []
 
 
-def level_notes(values: Values, whole: bool) -> list[Note]:
-    """Warn of levels that are probably slips. `whole` is False within a subset or a group."""
-    texts = []
-    for factor, coded in values.items():
-        if not isinstance(coded, Levels):
-            continue
-        if twins := near_duplicates(coded.levels):
-            texts.append(
-                f"{factor.name} has levels that differ only in case or spaces, and are treated as "
-                f"distinct: {listed(map(repr, twins))}. Merge them if they mean the same."
-            )
-        if factor.code is None and (blanks := missing_codes(coded.levels)):
-            texts.append(
-                f"{factor.name} has the level {listed(map(repr, blanks))}, which is treated as a "
-                "category. If it marks missing values, replace it with NaN; if not, wrap the term "
-                "in C() or rename the level."
-            )
-        comparison = factor.code and not factor.code.startswith("C(") and not factor.filled
-        if whole and comparison and len(coded.levels) == 1:
-            texts.append(
-                f"{factor.name} is {coded.levels[0]} in every row, and adjusts for nothing. Check "
-                "the spelling and the type of what it compares."
-            )
-    return [Note(text, DataWarning) for text in texts]
+def constant_comparison_notes(values: Values) -> list[Note]:
+    """Warn of a comparison that is the same in every row. In a subset or a group it may well be."""
+    return [
+        Note(
+            f"{factor.name} is {coded.levels[0]} in every row, and adjusts for nothing. Check "
+            "the spelling and the type of what it compares.",
+            DataWarning,
+        )
+        for factor, coded in values.items()
+        if isinstance(coded, Levels) and len(coded.levels) == 1
+        if factor.code and not factor.code.startswith("C(") and not factor.filled
+    ]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from patsy.util import SortAnythingKey
 
 from statsmed._options import listed
 from statsmed.errors import DataError
@@ -87,11 +88,27 @@ def as_numbers(values: pd.Series, name: str) -> Array:
     present = values[~is_missing(values)]
     if not len(present):
         return np.full(len(values), np.nan)
+    if strays := stray_cells(present):
+        raise DataError(
+            f"{name} must be numeric, but holds {strays}. Mend that, or make it a missing value "
+            "with pd.to_numeric(..., errors='coerce')."
+        )
     examples = listed(dict.fromkeys(map(repr, present.head(100).tolist())), 3)
     raise DataError(
         f"{name} must be numeric or boolean, but holds {examples}. Convert it with "
         "pd.to_numeric, or compare it to a level, as in I(y == 'yes')."
     )
+
+
+def stray_cells(values: pd.Series) -> str:
+    """The cells that are no numbers, with their rows, in a column that is mostly numbers."""
+    cells = values[~is_missing(values)].astype(object)
+    stray = pd.to_numeric(cells.astype(str), errors="coerce").isna().to_numpy()
+    if not stray.any():
+        stray = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
+    if 2 * stray.sum() > len(cells):
+        return ""
+    return listed((f"{cell!r} in row {row!r}" for row, cell in cells[stray].items()), 3)
 
 
 def as_levels(values: pd.Series, name: str) -> Levels:
@@ -116,7 +133,7 @@ def as_levels(values: pd.Series, name: str) -> Levels:
         try:
             order = sorted(range(len(levels)), key=levels.__getitem__)
         except TypeError:
-            order = sorted(range(len(levels)), key=lambda j: str(levels[j]))
+            order = sorted(range(len(levels)), key=lambda j: SortAnythingKey(levels[j]))
         codes, levels = np.argsort(order)[codes], [levels[j] for j in order]
     return Levels(codes, tuple(map(_simple, levels)))
 

@@ -16,20 +16,11 @@ import patsy.builtins
 
 from statsmed._options import is_number, suggestion
 from statsmed.design.expansion import UnreadableError
+from statsmed.design.fallbacks import SEES_MISSING, find_fallbacks, function_name
 from statsmed.design.frames import has_column, missing_column_advice
 from statsmed.design.source import Source
 from statsmed.errors import DataError
 
-_SEES_MISSING = {
-    "isna",
-    "isnull",
-    "notna",
-    "notnull",
-    "isnan",
-    "fillna",
-    "nan_to_num",
-    "combine_first",
-}
 _USES_NEIGHBOURS = {"shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill", "roll"}
 _SUMMARIES = {"mean", "median", "quantile", "percentile", "std", "var", "min", "max"}
 _FROM_R = {"factor": "C", "as_factor": "C", "ns": "cr", "ifelse": "np.where", "ln": "np.log"}
@@ -40,7 +31,8 @@ class Factor:
     """A variable or an expression. In `code`, variable i is called ``_variable_i``.
 
     `code` is None for a bare variable. The expression itself deals with missing values in the
-    variables `filled`, and is `sequential` if it looks at neighbouring rows.
+    variables `filled`, through the calls `fillers`. It is `sequential` if it looks at neighbouring
+    rows.
     """
 
     name: str
@@ -49,6 +41,7 @@ class Factor:
     filled: tuple[Hashable, ...] = ()
     sequential: bool = False
     least_width: int = 1
+    fillers: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, variable: Hashable) -> Factor:
@@ -76,8 +69,14 @@ def read_factor(code: str, source: Source, scope: Any) -> Factor:
         )
     if isinstance(body, ast.Name):
         return Factor.of(rewriter.variables[0])
-    variables, filled = tuple(rewriter.variables), tuple(rewriter.filled)
-    return Factor(code, variables, ast.unparse(body), filled, rewriter.sequential, width)
+    variables = tuple(rewriter.variables)
+    spare, fillers = find_fallbacks(body) if rewriter.filled else (set(), ())
+    filled = tuple(
+        variable
+        for j, variable in enumerate(variables)
+        if variable in rewriter.filled or f"_variable_{j}" in spare
+    )
+    return Factor(code, variables, ast.unparse(body), filled, rewriter.sequential, width, fillers)
 
 
 def _refuse_foreign_syntax(tree: ast.expr, code: str) -> None:
@@ -100,11 +99,7 @@ def _refuse_foreign_syntax(tree: ast.expr, code: str) -> None:
 def _countable(value: Any) -> Any:
     """Booleans as 0/1, since numpy takes True + True for True."""
     is_boolean = getattr(getattr(value, "dtype", None), "kind", "") == "b"
-    return value * 1.0 if is_boolean else value
-
-
-def _function_name(node: ast.Call) -> str:
-    return getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+    return value * 1 if is_boolean else value
 
 
 def _root(node: ast.AST) -> ast.Name | None:
@@ -134,22 +129,22 @@ class _Rewriter(ast.NodeTransformer):
         """The columns of a spline, known before it is computed."""
         if not isinstance(node, ast.Call):
             return 1
-        if _function_name(node) == "te":
+        if function_name(node) == "te":
             constrained = any(keyword.arg == "constraints" for keyword in node.keywords)
             return max(math.prod(map(self.least_width, node.args)) - constrained, 1)
         given = [*node.args[1:2], *(each.value for each in node.keywords if each.arg == "df")]
-        df = self._value(given[0]) if given and _function_name(node) in ("bs", "cr", "cc") else 1
+        df = self._value(given[0]) if given and function_name(node) in ("bs", "cr", "cc") else 1
         return int(df) if is_number(df) and 1 < df < np.inf else 1
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = _function_name(node)
+        function = function_name(node)
         if function == "Q" and isinstance(node.func, ast.Name) and len(node.args) == 1:
             return self._quoted(node.args[0])
         if function in _SUMMARIES and (constant := self._summary_of_a_frame(node)):
             return constant
         self.sequential |= function in _USES_NEIGHBOURS and isinstance(node.func, ast.Attribute)
         self.generic_visit(node)
-        if function in _SEES_MISSING:
+        if function in SEES_MISSING:
             subjects = self._variables_in(node.func)
             self.filled += subjects or (self._variables_in(node.args[0]) if node.args else [])
         return node

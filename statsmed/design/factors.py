@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from statsmed._options import listed
 from statsmed.design import ambiguous, dtypes
 from statsmed.design.dtypes import Levels
+from statsmed.design.evaluation import CATEGORICAL_CALL, attempt
 from statsmed.design.expressions import Factor
 from statsmed.design.formula import Term
 from statsmed.design.frames import as_series, shape_of
@@ -32,10 +31,6 @@ class Stored:
 
 Values = dict[Factor, Array | Levels | Stored]
 
-_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_CATEGORICAL_CALL = type(patsy.builtins.C([]))
-_ONLY_CATEGORISED = re.compile(r"C\(_variable_0(,(?!.*_variable_0).*)?\)")
-
 
 def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
     """Each factor as finite numbers, or as levels."""
@@ -46,7 +41,7 @@ def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
             _check_column(held, factor.name, rows)
             values[factor] = Stored(held)
             continue
-        value = _as_regressor(factor, _evaluate(factor, source, rows), rows)
+        value = _as_regressor(factor, _evaluate(factor, source, rows), source, rows)
         if isinstance(value, Levels):
             # Eight bytes a row for each dummy would double the peak memory.
             value = replace(value, codes=value.codes.astype(np.min_scalar_type(len(value.levels))))
@@ -56,7 +51,7 @@ def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
 
 def evaluate_outcome(factor: Factor, source: Source, rows: Rows) -> Array:
     value, name = _evaluate(factor, source, rows), f"The outcome {factor.name}"
-    if isinstance(value, _CATEGORICAL_CALL):
+    if isinstance(value, CATEGORICAL_CALL):
         raise DataError(f"{name} must be one numeric or boolean column, without C().")
     value = _in_row_order(value, factor, rows)
     if shape_of(value)[1:] == (1,):
@@ -82,44 +77,19 @@ def _evaluate(factor: Factor, source: Source, rows: Rows) -> Any:
             f"The term {factor.name} uses neighbouring rows, but some rows are left out before "
             "terms are computed. Make it a column of the data first."
         )
-    # Floats would merge long codes in C(code).
-    as_given = _ONLY_CATEGORISED.fullmatch(factor.code)
-    # Floats cannot overflow, but neither can they index an array or take & and |.
-    has_integers = any(isinstance(each, pd.Series) and each.dtype.kind in "iu" for each in inputs)
-    errors = []
-    for whole in (float, int) if has_integers else (float,):
-        widened = inputs if as_given else [_widened(each, whole) for each in inputs]
-        try:
-            return _run(factor.code, widened, source)
-        except Exception as error:  # The caller's own functions may raise anything.
-            errors.append(error)
+    value = attempt(factor.code, inputs, source)
+    if not isinstance(value, Exception):
+        return value
     texts = [
-        variable
-        for variable, values in zip(factor.variables, widened, strict=True)
-        if isinstance(values, pd.Series) and values.dtype.kind not in "biuf"
+        f"{variable} is not numeric" + (f" ({cells})" if (cells := dtypes.stray_cells(own)) else "")
+        for variable, own in zip(factor.variables, inputs, strict=True)
+        if isinstance(own, pd.Series) and dtypes.plain(own, factor.name).dtype.kind not in "bf"
     ]
-    advice = f"{listed(texts)} is not numeric: convert it, or mend" if texts else "Mend"
-    cause = errors[-1]
+    advice = f"{listed(texts)}: convert it, or mend" if texts else "Mend"
     raise DataError(
-        f"The term {factor.name} cannot be evaluated ({type(cause).__name__}: {cause}). "
+        f"The term {factor.name} cannot be evaluated ({type(value).__name__}: {value}). "
         f"{advice} the term."
-    ) from cause
-
-
-def _widened(values: Any, whole: type) -> Any:
-    if not isinstance(values, pd.Series):
-        return values
-    if whole is int and values.dtype.kind in "iu" and not values.hasnans:
-        return values.astype(np.int64)
-    return dtypes.plain(values, str(values.name))
-
-
-def _run(code: str, inputs: list[Any], source: Source) -> Any:
-    # Copies, because the caller's function may write to its argument.
-    data = {f"_variable_{j}": values.copy() for j, values in enumerate(inputs)}
-    with np.errstate(all="ignore"):
-        # Called directly, bs() and center() learn from and transform the same rows.
-        return eval(code, {**_FUNCTIONS, **source.names, **data})
+    ) from value
 
 
 def _in_row_order(value: Any, factor: Factor, rows: Rows) -> Any:
@@ -143,8 +113,8 @@ def _in_row_order(value: Any, factor: Factor, rows: Rows) -> Any:
     return value
 
 
-def _as_regressor(factor: Factor, value: Any, rows: Rows) -> Array | Levels:
-    name, declared = f"The term {factor.name}", isinstance(value, _CATEGORICAL_CALL)
+def _as_regressor(factor: Factor, value: Any, source: Source, rows: Rows) -> Array | Levels:
+    name, declared = f"The term {factor.name}", isinstance(value, CATEGORICAL_CALL)
     data = _in_row_order(value.data if declared else value, factor, rows)
     if len(shape_of(data)) == 2:
         if declared:
@@ -166,7 +136,8 @@ def _as_regressor(factor: Factor, value: Any, rows: Rows) -> Array | Levels:
     if series.dtype == bool:
         return dtypes.as_levels(series, factor.name)
     code = dtypes.quoted(factor.variables[0]) if factor.code is None else factor.name
-    return ambiguous.implicit_levels(series, factor.name, code)
+    kinds = {getattr(source[variable], "dtype", series.dtype).kind for variable in factor.variables}
+    return ambiguous.implicit_levels(series, factor.name, code, made_text=kinds <= set("biuf"))
 
 
 def _as_matrix(table: Any, name: str) -> Array:

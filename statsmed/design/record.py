@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,11 @@ from statsmed.numerics.sample import Sample
 
 @dataclass(frozen=True)
 class Labels:
-    """What the summary says about the data. `outcome_terms` is None if they are the balanced."""
+    """What the summary says about the data. `outcome_terms` is None if they are the balanced.
+
+    `arm_sizes` include the rows of zero weight, but for the `n_armless` whose treatment is missing
+    or is no arm's. A dropped row counts under each column that it lacks.
+    """
 
     outcome: str
     outcome_range: tuple[float, float]
@@ -30,6 +34,10 @@ class Labels:
     n_dropped: int
     n_weightless: int
     redundant: tuple[str, ...]
+    dropped_by_column: tuple[tuple[str, int], ...] = ()
+    dropped_by_arm: tuple[int, ...] = ()
+    weightless_by_arm: tuple[int, ...] = ()
+    n_armless: int = 0
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,8 @@ class Rows:
     """Which of the user's rows are used.
 
     `selected` has the positions that `subset` chose, and `complete` those among them with no
-    missing value; None means all. `labelled` is False if the data came without an index.
+    missing value or no weight; None means all. `labelled` is False if the data came without an
+    index.
     """
 
     index: pd.Index
@@ -56,6 +65,14 @@ class Rows:
     def take(self, values: Any) -> Any:
         """The used rows of something as long as the user's frame."""
         return self._complete(_take(values, self.selected))
+
+    def only(self, keep: Array) -> Rows:
+        """The used rows where the mask `keep` holds."""
+        if keep.all():
+            return self
+        places = np.flatnonzero(keep)
+        complete = places if self.complete is None else self.complete[places]
+        return replace(self, index=self.index.take(places), complete=complete)
 
     def spread(self, values: Array) -> Array:
         """Undo `take`, with zeros in the rows that are not used."""
@@ -123,6 +140,7 @@ class Design:
 
     Row i of `sample` is used row ``order[i]``. `overlap` describes each balanced term on which
     the arms do not overlap. `origins` maps each basis column to its formula term and variables.
+    `label_faults` describes labels that are probably slips; they are among the notes too.
     """
 
     sample: Sample
@@ -133,6 +151,19 @@ class Design:
     overlap: tuple[str, ...]
     origins: dict[str, tuple[str, ...]]
     mediator_variables: tuple[str, ...]
+    label_faults: tuple[str, ...] = ()
+
+    @property
+    def has_weight(self) -> Array:
+        """A mask over the used rows."""
+        mask = np.zeros(len(self.rows.index), dtype=bool)
+        mask[self.order] = True
+        return mask
+
+    def explained(self, message: object) -> str:
+        """An error's message, with the faults in labels that may be its cause."""
+        text = str(message)
+        return " ".join([text, *(fault for fault in self.label_faults[:5] if fault not in text)])
 
     def in_row_order(self, values: Array) -> Array:
         """Values of the sample's rows in the user's order; rows of no weight get zero."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
 from statsmed._options import listed
@@ -55,11 +55,11 @@ def check_roles(spec: Specification) -> None:
             f"The treatment {spec.treatment!r} is among the terms, which are all fitted within "
             "each arm and so already interact with it"
         )
-        raise _wrong_call(spec, fault, [spec.treatment])
+        raise _wrong_call(spec, fault)
     # A change score, I(after - before), may adjust for `before`.
     if used.issuperset(spec.outcome.variables):
         fault = f"The outcome {spec.outcome.name!r} is among the terms"
-        raise _wrong_call(spec, fault, list(spec.outcome.variables))
+        raise _wrong_call(spec, fault)
     covariates = set(variables_of(term for basis in bases for term in basis.covariates))
     for basis in bases:
         strays = [term for term in basis.mediators if covariates.issuperset(variables_of([term]))]
@@ -68,26 +68,44 @@ def check_roles(spec: Specification) -> None:
                 f"The mediator term {term_name(strays[0])!r} uses only covariates. If it is a "
                 "baseline term, write it in the formula alone"
             )
-            raise _wrong_call(spec, fault, variables_of(strays), mediator=True)
+            raise _wrong_call(spec, fault)
 
 
-def _wrong_call(
-    spec: Specification, fault: str, misplaced: list[Hashable], mediator: bool = False
-) -> DataError:
-    def code(term: Term) -> str:
-        return ":".join(f.name if f.code else quoted(f.variables[0]) for f in term)
+def _wrong_call(spec: Specification, fault: str) -> DataError:
+    """The error offers a call with every role put right, not only the one in `fault`."""
 
-    def without(terms: tuple[Term, ...]) -> str:
-        kept = [term for term in terms if set(misplaced).isdisjoint(variables_of([term]))]
-        return " + ".join(map(code, kept))
+    def code(terms: Iterable[Term]) -> str:
+        return " + ".join(
+            ":".join(f.name if f.code else quoted(f.variables[0]) for f in term) for term in terms
+        )
 
-    mediators = " + ".join(map(code, spec.balanced.mediators))
-    mediators = mediators if mediator else without(spec.balanced.mediators) or "..."
-    formula = f"{code((spec.outcome,))} ~ {without(spec.balanced.covariates) or 1}"
+    def without(terms: tuple[Term, ...], variables: set[Hashable]) -> list[Term]:
+        return [term for term in terms if variables.isdisjoint(variables_of([term]))]
+
+    bases, barred = [spec.balanced, spec.regressed or spec.balanced], {spec.treatment}
+    if set(variables_of(spec.all_terms)).issuperset(spec.outcome.variables):
+        barred.update(spec.outcome.variables)
+    mediators = [without(basis.mediators, barred) for basis in bases]
+    baseline = bases[0].covariates + bases[1].covariates
+    # The simplest terms first: once m has left the formula, m:x is no reason for x to leave.
+    for term in sorted(mediators[0] + mediators[1], key=lambda term: len(variables_of([term]))):
+        if set(variables_of(without(baseline, barred))).issuperset(variables_of([term])):
+            barred.update(variables_of([term]))
+    covariates = [code(without(basis.covariates, barred)) or "1" for basis in bases]
+    options = {
+        "treatment": spec.treatment,
+        "mediators": code(mediators[0]) or "...",
+        "treated": spec.treated,
+        "outcome_covariates": covariates[1] if covariates[1] != covariates[0] else None,
+        "outcome_mediators": code(mediators[1]) or None if mediators[1] != mediators[0] else None,
+        "sample_weights": spec.sample_weights if isinstance(spec.sample_weights, str) else None,
+    }
+    formula = f"{code([(spec.outcome,)])} ~ {covariates[0]}"
+    keywords = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
     return DataError(
         f"{fault}. The formula (or exog) and outcome_covariates take baseline covariates only; "
         f"the treatment and the mediators have their own arguments: from_formula({formula!r}, "
-        f"data, treatment={spec.treatment!r}, mediators={mediators!r})."
+        f"data, {keywords})."
     )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import contextlib
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 
 from statsmed._options import listed
 from statsmed.design import dtypes
+from statsmed.design.evaluation import attempt
+from statsmed.design.expressions import Factor
 from statsmed.design.formula import Term
 from statsmed.design.frames import as_series, shape_of
 from statsmed.design.record import Rows
@@ -60,45 +63,72 @@ def _key(subset: Any, frame: pd.DataFrame, labelled: bool) -> Any:
     return subset
 
 
-def complete_rows(spec: Specification, selected: Array | None) -> Rows:
+def complete_rows(spec: Specification, selected: Array | None) -> tuple[Rows, dict[str, int]]:
+    """The rows used, and how many each variable lost. A row of zero weight needs no values."""
     frame = spec.source.frame
-    chosen = Rows(frame.index, len(frame), selected, None, spec.labelled)
-    counts, incomplete = {}, np.zeros(len(frame) if selected is None else len(selected), dtype=bool)
-    for variable in dict.fromkeys(
-        [spec.treatment, *_required([(spec.outcome,), *spec.all_terms], spec.source)]
-    ):
-        missing = _missing(spec.source[variable])
-        if missing.any() and (missing := chosen.take(missing)).any():
-            counts[variable] = missing.sum()
+    index = frame.index if selected is None else frame.index.take(selected)
+    chosen = Rows(index, len(frame), selected, None, spec.labelled)
+    terms = [(Factor.of(spec.treatment),), (spec.outcome,), *spec.all_terms]
+    counts: dict[str, int] = {}
+    incomplete, needed = np.zeros(len(index), dtype=bool), None
+    for name, missing in _gaps(terms, spec.source, chosen):
+        needed = _may_have_weight(spec, chosen) if needed is None else needed
+        if (missing := missing & needed).any():
+            counts[str(name)] = int(missing.sum())
             incomplete |= missing
-    worst = sorted(counts, key=lambda name: -counts[name])
-    where = listed((f"{name} ({counts[name]} rows)" for name in worst), 20)
+    counts = dict(sorted(counts.items(), key=lambda item: -item[1]))
+    where = listed((f"{name} ({count} rows)" for name, count in counts.items()), 20)
     if counts and spec.missing != "drop":
         raise DataError(f"Values are missing in {where}. Fill them in, or use missing='drop'.")
-    if incomplete.all():
+    if incomplete.all() or (counts and (incomplete == needed).all()):
         cause = f"values are missing in {where}" if counts else "the data or the subset are empty"
         raise DataError(f"No complete rows are left: {cause}. Check the columns and rows used.")
-    complete = np.flatnonzero(~incomplete) if counts else None
-    index = Rows(frame.index, len(frame), selected, complete, spec.labelled).take(frame.index)
-    return Rows(index, len(frame), selected, complete, spec.labelled)
+    return chosen.only(~incomplete), counts
+
+
+def _may_have_weight(spec: Specification, chosen: Rows) -> Array:
+    if spec.sample_weights is not None:
+        # Weights may be given for the complete rows alone. Other faults are reported later.
+        with contextlib.suppress(DataError):
+            weights = chosen.align(spec.sample_weights, "sample_weights", spec.source.frame)
+            return dtypes.as_numbers(weights, "sample_weights") != 0
+    return np.ones(len(chosen.index), dtype=bool)
 
 
 def require_complete(terms: Iterable[Term], source: Source, rows: Rows) -> None:
-    for variable in _required(terms, source):
-        if rows.take(_missing(source[variable])).any():
-            raise DataError(f"{variable} is missing in rows that the model uses. Fill it in.")
+    for name, _ in _gaps(terms, source, rows):
+        raise DataError(f"{name} is missing in rows that the model uses. Fill it in.")
 
 
-def _required(terms: Iterable[Term], source: Source) -> list[Hashable]:
-    """The variables without which a row has no value."""
+def _gaps(terms: Iterable[Term], source: Source, rows: Rows) -> Iterator[tuple[Hashable, Array]]:
+    """Each variable, or term that fills gaps, that leaves some of `rows` without a value."""
+    factors = dict.fromkeys(factor for term in terms for factor in term)
     # An expression may use only some columns of the caller's frame.
-    return [
+    required = dict.fromkeys(
         variable
-        for factor in dict.fromkeys(factor for term in terms for factor in term)
+        for factor in factors
         for variable in factor.variables
         if variable not in factor.filled
         and (factor.code is None or not isinstance(source[variable], pd.DataFrame))
-    ]
+    )
+    for variable in required:
+        missing = _missing(source[variable])
+        if missing.any() and (missing := rows.take(missing)).any():
+            yield variable, missing
+    for factor in factors:
+        if factor.fillers and (missing := _unfilled(factor, source, rows)).any():
+            yield factor.name, missing
+
+
+def _unfilled(factor: Factor, source: Source, rows: Rows) -> Array:
+    lacking = np.any([rows.take(_missing(source[each])) for each in factor.filled], axis=0)
+    unfilled = np.zeros_like(lacking)
+    for code in factor.fillers if lacking.any() else ():
+        value = attempt(code, [rows.take(source[each]) for each in factor.variables], source)
+        # Other results are refused when the term is evaluated.
+        if shape_of(value) == lacking.shape:
+            unfilled |= dtypes.is_missing(as_series(value))
+    return unfilled & lacking
 
 
 def _missing(values: Any) -> Array:

@@ -19,7 +19,7 @@ from statsmed.design.formula import caller_scope
 from statsmed.design.record import Design, Labels
 from statsmed.design.rows import select_rows
 from statsmed.design.specification import Specification
-from statsmed.errors import NotApplicableError, SeparationError, StatsmedError
+from statsmed.errors import EstimationError, NotApplicableError, SeparationError, StatsmedError
 from statsmed.estimands import EFFECTS
 from statsmed.models.options import read_family
 from statsmed.numerics.covariance import CovarianceOptions
@@ -184,7 +184,7 @@ class MediationModel(Saveable, Model):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return sum(self.labels.arm_sizes)
+        return sum(self.labels.arm_sizes) + self.labels.n_armless
 
     @property
     def endog(self) -> Array | None:
@@ -277,10 +277,11 @@ class MediationModel(Saveable, Model):
 
     def _require_overlap(self) -> None:
         if self.design.overlap:
-            raise SeparationError(
+            text = (
                 f"{' '.join(self.design.overlap[:5])} No weights can make up for that. Drop the "
                 "term, merge the level with another, or leave those rows out with subset=."
             )
+            raise SeparationError(self.design.explained(text))
 
     def _results(
         self,
@@ -290,7 +291,11 @@ class MediationModel(Saveable, Model):
         tuning: TuningPath | None = None,
     ) -> MediationResults:
         sample = self.design.sample
-        estimate = method.estimate(sample if scores is None else replace(sample, scores=scores))
+        try:
+            estimate = method.estimate(sample if scores is None else replace(sample, scores=scores))
+        except EstimationError as error:
+            error.args = (self.design.explained(error),)
+            raise
         return MediationResults._of(self, method, estimate, options, tuning)
 
 

@@ -98,7 +98,7 @@ class PropensityMediation(MediationModel):
         if scores is None:
             self._require_overlap()
             return self._results(method, options)
-        known = read_scores(scores, self.design.rows, self.frame)[self.design.order]
+        known = read_scores(scores, self.design, self.frame)[self.design.order]
         return self._results(method, options, scores=known)
 
 

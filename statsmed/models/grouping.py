@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from statsmed.design.build import build_design, require_unchanged
 from statsmed.design.formula import variables_of
+from statsmed.design.losses import loss_notes
 from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
 from statsmed.design.specification import Specification
@@ -30,7 +31,7 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
     require_unchanged(spec, design)
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
-    groups = read_levels(by, "by", rows, frame)
+    groups = read_levels(by, "by", design, frame)
     _check_moderator(name, len(groups.levels), spec)
     # Arrays are spread to the frame's length, so that each group can take its own rows of them.
     if spec.sample_weights is not None and not isinstance(spec.sample_weights, str):
@@ -38,7 +39,7 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
             spec, sample_weights=rows.spread(read_sample_weights(spec.sample_weights, rows, frame))
         )
     if options.get("scores") is not None:
-        known = read_scores(options["scores"], rows, frame)
+        known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
     covariance = model._covariance_options(
         options.get("cov_type", "HC2"), options.get("cov_kwds"), options.get("use_t")
@@ -61,6 +62,9 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
                 error.args = (f"In the group {name} = {level}: {error}",)
             raise
 
+    # The groups are made of complete rows, so none of them has lost any.
+    for note in loss_notes(spec, model.labels):
+        note.emit()
     if clusters is None:
         joint = block_diag(*(each._covariance for each in results.values()))
     else:

@@ -101,5 +101,5 @@ class MinimalWeightsMediation(MediationModel):
                 )
             return self._results(replace(method, scheme=scheme), options, tuning=path)
         except InfeasibleBalanceError as error:
-            error.args = (" ".join([str(error), *self.design.overlap[:5]]),)
+            error.args = (self.design.explained(" ".join([str(error), *self.design.overlap[:5]])),)
             raise

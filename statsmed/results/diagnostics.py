@@ -117,8 +117,25 @@ def data_facts(labels: Labels) -> list[list[Cell]]:
     if labels.sample_weights is not None:
         zeros = f" (zero in {labels.n_weightless} of the rows used)" if labels.n_weightless else ""
         facts.append(["Sampling weights:", labels.sample_weights + zeros])
-    used = f"{n_control + n_treated} ({n_treated} treated, {n_control} control)"
-    return [*facts, ["Rows used:", used], ["Rows dropped:", f"{labels.n_dropped} (missing values)"]]
+    armless = f", {labels.n_armless} neither" if labels.n_armless else ""
+    total = n_control + n_treated + labels.n_armless
+    facts.append(["Rows used:", f"{total} ({n_treated} treated, {n_control} control{armless})"])
+    return facts + _loss_facts(labels)
+
+
+def _loss_facts(labels: Labels) -> list[list[Cell]]:
+    facts: list[list[Cell]] = [["Rows dropped:", f"{labels.n_dropped} (missing values)"]]
+    if labels.dropped_by_column:
+        columns = (f"{name} ({count})" for name, count in labels.dropped_by_column)
+        counts = zip(labels.levels, labels.dropped_by_arm, strict=True)
+        arms = [f"{labels.treatment} = {level} ({count})" for level, count in counts]
+        if unknown := labels.n_dropped - sum(labels.dropped_by_arm):
+            arms.append(f"unknown ({unknown})")
+        facts += [
+            ["Dropped by column:", listed(columns, 40)],
+            ["Dropped by arm:", listed(arms, 40)],
+        ]
+    return facts
 
 
 def method_facts(fit: Fit) -> list[list[Cell]]:

@@ -90,9 +90,7 @@ def covariance_notes(
         )
         notes.append(Note(text))
     if options.clusters is not None:
-        notes += _cluster_notes(estimate, options.clusters) + _domain_notes(
-            design, options.clusters
-        )
+        notes += _cluster_notes(estimate, options.clusters)
     return notes + _precision_notes(covariance)
 
 
@@ -111,17 +109,6 @@ def _precision_notes(covariance: Covariance) -> list[Note]:
         "clusters decide the standard error. Report the interval, which allows for that."
     )
     return [Note(text)] if few else []
-
-
-def _domain_notes(design: Design, clusters: Clusters) -> list[Note]:
-    if clusters.n_strata == 1 or not (design.labels.n_weightless and design.labels.n_dropped):
-        return []
-    text = (
-        "Rows with missing values were dropped even if their weight is zero, and a cluster that "
-        "lost all its rows does not count. For a domain analysis, fill in the rows outside the "
-        "domain with any valid values."
-    )
-    return [Note(text, DataWarning)]
 
 
 def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:

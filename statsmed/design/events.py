@@ -1,0 +1,37 @@
+"""Outcomes whose variation rests on a few rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from statsmed.errors import DataWarning, Note
+from statsmed.numerics.linalg import Array
+
+_FEW_EVENTS = 10
+
+
+def event_notes(by_arm: Sequence[Array], name: str, arms: Sequence[str]) -> list[Note]:
+    """Warn if an arm has few events, or few non-events. `by_arm` holds each arm's outcomes."""
+    sizes = np.array([len(own) for own in by_arm])
+
+    def rows_at(value: float) -> Array:
+        return np.array([np.count_nonzero(own == value) for own in by_arm])
+
+    low, high = min(own.min() for own in by_arm), max(own.max() for own in by_arm)
+    counts = {f"is {value:g}": rows_at(value) for value in (high, low)}
+    if sum(each.sum() for each in counts.values()) < sizes.sum():
+        others = sizes - rows_at(0)
+        counts = {"differs from zero": others} if 2 * others.sum() < sizes.sum() else {}
+    found = [
+        f"{what} in only {own[arm]} of the {sizes[arm]} rows with {arms[arm]}"
+        for what, own in counts.items()
+        for arm in np.flatnonzero(own < _FEW_EVENTS).tolist()
+    ]
+    text = (
+        f"The outcome {name} {', and '.join(found)}. With so few events, standard errors are "
+        "unreliable and intervals may not cover. Use a commoner outcome or more data, or report "
+        "the counts with the estimates."
+    )
+    return [Note(text, DataWarning)] if found else []
