@@ -188,8 +188,7 @@ def test_strata_that_are_also_covariates_are_corrected_for_once():
 
 def test_clusters_outside_a_domain_count_although_their_rows_are_incomplete():
     data = paired_survey()
-    clusters = data[next(iter(STRATIFIED["cov_kwds"].values()))]
-    data["w"] = 1.0 * (clusters != clusters.iloc[0])
+    data["w"] = 1.0 * (data.school != 0)
     expected = build(data, sample_weights="w").fit(**STRATIFIED)
     data.loc[data.w == 0, ["y", "d"]] = np.nan
     result = build(data, sample_weights="w").fit(**STRATIFIED)

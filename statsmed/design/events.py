@@ -19,6 +19,10 @@ def event_notes(by_arm: Sequence[Array], name: str, arms: Sequence[str]) -> list
     def rows_at(value: float) -> Array:
         return np.array([np.count_nonzero(own == value) for own in by_arm])
 
+    # This clears a continuous outcome at once.
+    glance = set(by_arm[0][:: 1 + sizes[0] // 50].tolist())
+    if len(glance) > 20 and 0 not in glance:
+        return []
     low, high = min(own.min() for own in by_arm), max(own.max() for own in by_arm)
     counts = {f"is {value:g}": rows_at(value) for value in (high, low)}
     if sum(each.sum() for each in counts.values()) < sizes.sum():

@@ -30,6 +30,8 @@ def term_label_faults(outcome: Factor, values: Values, source: Source, rows: Row
     faults: list[str] = []
     for factor in dict.fromkeys([outcome, *values]):
         coded = values.get(factor)
+        if factor.code is None and not isinstance(coded, Levels):
+            continue
         given = coded.levels if isinstance(coded, Levels) else ()
         twins = ambiguous.near_duplicates(given)
         faults += _twin_faults(factor.name, twins)

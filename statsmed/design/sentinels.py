@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -54,9 +55,11 @@ def sentinel_notes(factors: Iterable[Factor], source: Source, rows: Rows) -> lis
 
 
 def _numbers(held: Any, rows: Rows) -> Array | None:
-    """The finite values of a numeric variable."""
+    """The values of a variable, if it is numeric."""
     if not isinstance(held, pd.Series):
         return None
+    if isinstance(held.dtype, np.dtype) and held.dtype.kind in "iuf":
+        return np.ascontiguousarray(rows.take(held.values))
     if held.dtype == object:
         column = rows.take(held)
         if isinstance(column.iloc[0], str):
@@ -71,12 +74,12 @@ def _numbers(held: Any, rows: Rows) -> Array | None:
 def find_sentinels(numbers: Array) -> list[float]:
     """Repeated values at either end that lie farther out than the tail of the others explains."""
     low, high = float(numbers.min()), float(numbers.max())
-    if not np.isfinite(high - low):
+    if not math.isfinite(high - low):
         numbers = numbers[np.isfinite(numbers)]
         return find_sentinels(numbers) if len(numbers) else []
     found: list[float] = []
     for sign, end in ((-1, low), (1, high)) if high - low > 1 else ():
-        if end == 0 or not (_is_usual(end) or np.count_nonzero(numbers == end) > 1):
+        if not (_is_usual(end) or _stands_alone(numbers, end, high - low)):
             continue
         # A glance clears nearly every column, and spares sorting it.
         glance = numbers[:: 1 + len(numbers) // _GLANCE]
@@ -85,14 +88,27 @@ def find_sentinels(numbers: Array) -> list[float]:
     return found
 
 
+def _stands_alone(numbers: Array, end: float, span: float) -> bool:
+    """A quick test that any unusual code passes: whole, repeated, and with no value near it."""
+    if (
+        end == 0
+        or end % 1
+        or any(0 < abs(each - end) <= span / 4 for each in numbers[:50].tolist())
+    ):
+        return False
+    return np.count_nonzero(numbers == end) > 1
+
+
 def _is_usual(value: float) -> bool:
+    if abs(value) < 7:
+        return False
     # Seven digits, since 99.9 may have been a float32.
     return bool(_USUAL_CODE.fullmatch(f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"))
 
 
 def _beyond(numbers: Array, sign: int, lenient: bool) -> list[float]:
     """The codes at the upper end of ``sign * numbers``. Several may come together, as 98 and 99."""
-    values = np.sort(sign * numbers)
+    values = np.sort(sign * numbers.astype(float))
     stop = len(values)
     codes: list[float] = []
     found: list[float] = []

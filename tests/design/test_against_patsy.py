@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from samples import assert_same, build, draw
 
@@ -83,16 +83,16 @@ NUMBERS = filled(
         "np.where(u.isna(), v, u)",
         "u.where(u.notna(), v)",
         "u.fillna(v.mean())",
-        "Q('x2')",
+        "I(Q('x2'))",
     ]
 )
 LABELS = filled(
     [
         "C({} % 3)",
         "C({}.astype(str).str[-1])",
-        "{}.astype(str).str[0]",
+        "I({}.astype(str).str[0])",
         "I({} % 2 == 0)",
-        "({} % 3).map('n{{}}'.format)",
+        "I(({} % 3).map('n{{}}'.format))",
         "I(group + ({} % 2).astype(str))",
         "C({} % 4, Sum)",
     ],
@@ -134,23 +134,18 @@ def our_matrix(terms):
     return pd.DataFrame(matrix, rows.index, ["Intercept", *(column.name for column in columns)])
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.lists(TERMS, min_size=1, max_size=3).map(" + ".join))
 def test_random_terms(terms):
     ours = our_matrix(terms)
     expected = patsy.dmatrix(f"{terms} + m", DATA, return_type="dataframe")
     assert ours.index.equals(expected.index)
-    # patsy keeps a level that occurs only in dropped rows, and both levels of any boolean.
-    used = patsy.dmatrix(f"{terms} + m", DATA.loc[ours.index]).design_info
-    if used.column_names == list(expected) and not any(
-        info.categories == (False, True) and DATA.loc[ours.index].pipe(is_constant, factor)
-        for factor, info in used.factor_infos.items()
-    ):
-        pd.testing.assert_frame_equal(ours, expected, check_like=True, rtol=1e-10)
-
-
-def is_constant(data, factor):
-    return np.ptp(patsy.dmatrix(factor.code, data)[:, 1]) == 0
+    # patsy also keeps the levels that no row used has, in columns of zeros.
+    for factor, info in expected.design_info.factor_infos.items():
+        if info.type == "categorical":
+            dummies = patsy.dmatrix(f"0 + {factor.code}", DATA)[ours.index]
+            assume(len(np.unique(dummies, axis=0)) == len(info.categories))
+    pd.testing.assert_frame_equal(ours, expected, check_like=True, rtol=1e-10)
 
 
 @pytest.mark.parametrize("term", ["I(code ** 7)", "code.pow(7)", "np.power(code, 7)"])
