@@ -85,8 +85,9 @@ def test_ratios_are_refused_where_the_means_forbid_them():
         shifted.effects("odds_ratio")
     with pytest.raises(OptionError, match="odds_ratio"):
         shifted.effects("odds")
-    with pytest.warns(DataWarning, match="NIE0 is lost"):
+    with pytest.warns(DataWarning, match="NIE0 is lost|so few events") as caught:
         no_events = build(data.assign(y=(data.y > 1) * data.d)).fit()
+    assert len(caught) == 2
     with pytest.raises(StatsmedError, match="Y0M0"):
         no_events.effects("ratio")
 

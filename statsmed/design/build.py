@@ -11,7 +11,7 @@ from statsmed.design import checks
 from statsmed.design.events import event_notes
 from statsmed.design.factors import Values, evaluate_outcome, evaluate_terms
 from statsmed.design.formula import Parser, Terms, term_name, variables_of
-from statsmed.design.labels import term_label_faults
+from statsmed.design.labels import naming, term_label_faults
 from statsmed.design.losses import loss_notes
 from statsmed.design.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.design.record import Design, Labels, Rows
@@ -51,8 +51,9 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
 
     outcome = evaluate_outcome(spec.outcome, spec.source, rows)[order]
     values = evaluate_terms(spec.all_terms, spec.source, rows)
-    basis, columns, overlap = _build(spec, spec.balanced, values, rows, order, sizes, outcome)
-    label_faults = term_label_faults(spec.outcome, values, spec.source, rows)
+    label_faults = tuple(term_label_faults(spec.outcome, values, spec.source, rows))
+    with naming(label_faults):
+        basis, columns, overlap = _build(spec, spec.balanced, values, rows, order, sizes, outcome)
     arm_names = [f"{spec.treatment} = {level}" for level in levels]
     notes = [
         *spec.notes,
@@ -106,7 +107,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     sample = Sample(outcome, shares, sizes[0], basis, outcome_basis)
     mediators = tuple(map(str, spec.mediator_variables))
     remarks = tuple(notes), tuple(overlap)
-    return Design(sample, among_used, used, labels, *remarks, origins, mediators, (*label_faults,))
+    return Design(sample, among_used, used, labels, *remarks, origins, mediators, label_faults)
 
 
 def require_unchanged(spec: Specification, design: Design) -> None:
@@ -133,10 +134,8 @@ def further_terms(
     parser = Parser(Source(spec.source.frame), scope)
     terms = parser.terms(given, "terms")
     check_declared_widths(terms)
-    rows, order = (
-        design.rows.only(design.has_weight),
-        np.cumsum(design.has_weight)[design.order] - 1,
-    )
+    has_weight = design.has_weight
+    rows, order = design.rows.only(has_weight), np.cumsum(has_weight)[design.order] - 1
     require_complete(terms, parser.source, rows)
     values = evaluate_terms(terms, parser.source, rows)
     columns, _ = plan_columns(Terms(terms, ()), values)

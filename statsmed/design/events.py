@@ -9,11 +9,14 @@ import numpy as np
 from statsmed.errors import DataWarning, Note
 from statsmed.numerics.linalg import Array
 
+# Fewer in an arm get a remark. It is a warning at either of the other limits.
 _FEW_EVENTS = 10
+_VERY_FEW_IN_ARM = 5
+_FEW_IN_ALL = 20
 
 
 def event_notes(by_arm: Sequence[Array], name: str, arms: Sequence[str]) -> list[Note]:
-    """Warn if an arm has few events, or few non-events. `by_arm` holds each arm's outcomes."""
+    """Say if an arm has few events, or few non-events. `by_arm` holds each arm's outcomes."""
     sizes = np.array([len(own) for own in by_arm])
 
     def rows_at(value: float) -> Array:
@@ -29,7 +32,7 @@ def event_notes(by_arm: Sequence[Array], name: str, arms: Sequence[str]) -> list
         others = sizes - rows_at(0)
         counts = {"differs from zero": others} if 2 * others.sum() < sizes.sum() else {}
     found = [
-        f"{what} in only {own[arm]} of the {sizes[arm]} rows with {arms[arm]}"
+        f"{what} in {own[arm]} of the {sizes[arm]} rows with {arms[arm]}"
         for what, own in counts.items()
         for arm in np.flatnonzero(own < _FEW_EVENTS).tolist()
     ]
@@ -38,4 +41,5 @@ def event_notes(by_arm: Sequence[Array], name: str, arms: Sequence[str]) -> list
         "unreliable and intervals may not cover. Use a commoner outcome or more data, or report "
         "the counts with the estimates."
     )
-    return [Note(text, DataWarning)] if found else []
+    grave = any(own.min() <= _VERY_FEW_IN_ARM or own.sum() < _FEW_IN_ALL for own in counts.values())
+    return [Note(text, DataWarning if grave else None)] if found else []

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Hashable, Iterator
+import contextlib
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from statsmed.design.expressions import Factor
 from statsmed.design.factors import Values
 from statsmed.design.record import Rows
 from statsmed.design.source import Source
+from statsmed.errors import DataError, EstimationError
 
 
 def label_faults(name: str, levels: tuple[Any, ...]) -> list[str]:
@@ -44,6 +46,17 @@ def term_label_faults(outcome: Factor, values: Values, source: Source, rows: Row
                 parted = _parted_twins(factor, variable, column, levels, source, rows)
                 faults += _twin_faults(f"{variable}, in {factor.name},", parted)
     return list(dict.fromkeys(faults))
+
+
+@contextlib.contextmanager
+def naming(faults: Sequence[str]) -> Iterator[None]:
+    """Add the faults in labels, once, to an error that they may have caused."""
+    try:
+        yield
+    except (DataError, EstimationError) as error:
+        text = str(error)
+        error.args = (" ".join([text, *(fault for fault in faults[:5] if fault not in text)]),)
+        raise
 
 
 def _labelled_inputs(

@@ -160,11 +160,6 @@ class Design:
         mask[self.order] = True
         return mask
 
-    def explained(self, message: object) -> str:
-        """An error's message, with the faults in labels that may be its cause."""
-        text = str(message)
-        return " ".join([text, *(fault for fault in self.label_faults[:5] if fault not in text)])
-
     def in_row_order(self, values: Array) -> Array:
         """Values of the sample's rows in the user's order; rows of no weight get zero."""
         result = np.zeros((len(self.rows.index), *values.shape[1:]))

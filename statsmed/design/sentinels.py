@@ -44,7 +44,7 @@ def sentinel_notes(factors: Iterable[Factor], source: Source, rows: Rows) -> lis
         written = set(map(float, _NUMBER.findall(" ".join(codes))))
         if written.isdisjoint(map(abs, found)):
             others = numbers[~np.isin(numbers, found)]
-            counts = listed(f"{code:.10g} in {(numbers == code).sum()} rows" for code in found)
+            counts = listed(f"{_written(code)} in {(numbers == code).sum()} rows" for code in found)
             text = (
                 f"{variable} is {counts}, but otherwise runs from {others.min():.4g} to "
                 f"{others.max():.4g}. If that is a code for a missing value, replace it with NaN: "
@@ -96,14 +96,16 @@ def _stands_alone(numbers: Array, end: float, span: float) -> bool:
         or any(0 < abs(each - end) <= span / 4 for each in numbers[:50].tolist())
     ):
         return False
-    return np.count_nonzero(numbers == end) > 1
+    return int(np.count_nonzero(numbers == end)) > 1
 
 
 def _is_usual(value: float) -> bool:
-    if abs(value) < 7:
-        return False
+    return abs(value) >= 7 and bool(_USUAL_CODE.fullmatch(_written(value)))
+
+
+def _written(value: float) -> str:
     # Seven digits, since 99.9 may have been a float32.
-    return bool(_USUAL_CODE.fullmatch(f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"))
+    return f"{value:.15g}" if value % 1 == 0 else f"{value:.7g}"
 
 
 def _beyond(numbers: Array, sign: int, lenient: bool) -> list[float]:
@@ -123,14 +125,14 @@ def _beyond(numbers: Array, sign: int, lenient: bool) -> list[float]:
         if not stop or others[0] == others[-1]:
             return list(codes) if lenient and stop else found
         only_negative = usual and sign < 0 < code and others[-1] <= 0 and stop > count
-        if count > 1 and (only_negative or _is_apart(others, code, count, usual)):
+        if count > 1 and (only_negative or _is_apart(others, code, count, usual, sign)):
             found = list(codes)
         if not usual:
             break
     return found
 
 
-def _is_apart(others: Array, code: float, count: int, usual: bool) -> bool:
+def _is_apart(others: Array, code: float, count: int, usual: bool, sign: int) -> bool:
     """`others` are sorted, and `count` rows lie at `code` or above."""
     centre = others[len(others) // 2]
     centre = centre if centre < others[-1] else others[0]
@@ -138,7 +140,7 @@ def _is_apart(others: Array, code: float, count: int, usual: bool) -> bool:
     if ratio < (_FAR if usual else _VERY_FAR):
         return False
     # A few fixed values, such as doses, may be spaced in any way.
-    if not usual and np.count_nonzero(np.diff(others)) < 5:
+    if not usual and sign > 0 and np.count_nonzero(np.diff(others)) < 5:
         return False
     # Were the code a cap on a power-law tail, with Hill's index, the gap would seldom be empty.
     tail = others[-20:][others[-20:] > centre] - centre

@@ -16,10 +16,11 @@ from statsmed._options import strict_keywords
 from statsmed.design import specification
 from statsmed.design.build import build_design
 from statsmed.design.formula import caller_scope
+from statsmed.design.labels import naming
 from statsmed.design.record import Design, Labels
 from statsmed.design.rows import select_rows
 from statsmed.design.specification import Specification
-from statsmed.errors import EstimationError, NotApplicableError, SeparationError, StatsmedError
+from statsmed.errors import NotApplicableError, SeparationError, StatsmedError
 from statsmed.estimands import EFFECTS
 from statsmed.models.options import read_family
 from statsmed.numerics.covariance import CovarianceOptions
@@ -281,7 +282,8 @@ class MediationModel(Saveable, Model):
                 f"{' '.join(self.design.overlap[:5])} No weights can make up for that. Drop the "
                 "term, merge the level with another, or leave those rows out with subset=."
             )
-            raise SeparationError(self.design.explained(text))
+            with naming(self.design.label_faults):
+                raise SeparationError(text)
 
     def _results(
         self,
@@ -291,11 +293,8 @@ class MediationModel(Saveable, Model):
         tuning: TuningPath | None = None,
     ) -> MediationResults:
         sample = self.design.sample
-        try:
+        with naming(self.design.label_faults):
             estimate = method.estimate(sample if scores is None else replace(sample, scores=scores))
-        except EstimationError as error:
-            error.args = (self.design.explained(error),)
-            raise
         return MediationResults._of(self, method, estimate, options, tuning)
 
 

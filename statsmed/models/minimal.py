@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from statsmed._options import Seed, check_choice, check_count, generator, strict_keywords
+from statsmed.design.labels import naming
 from statsmed.errors import InfeasibleBalanceError, OptionError
 from statsmed.models.base import MediationModel
 from statsmed.models.options import read_tolerances
@@ -101,5 +102,6 @@ class MinimalWeightsMediation(MediationModel):
                 )
             return self._results(replace(method, scheme=scheme), options, tuning=path)
         except InfeasibleBalanceError as error:
-            error.args = (self.design.explained(" ".join([str(error), *self.design.overlap[:5]])),)
-            raise
+            error.args = (" ".join([str(error), *self.design.overlap[:5]]),)
+            with naming(self.design.label_faults):
+                raise

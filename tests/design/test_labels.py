@@ -98,3 +98,9 @@ def test_composed_and_decomposed_accents(data):
     data["town"] = pd.Series(["Li\u00e8ge", "Lie\u0300ge"] * 200)
     with pytest.warns(DataWarning, match="town has labels that differ"):
         build(data, formula="y ~ town").fit()
+
+
+def test_a_refusal_that_they_cause_names_them(data):
+    dirty = spoil(data.assign(flag=data["x1"] > 0), "flag", True, "True")
+    with pytest.raises(statsmed.DataError, match="flag has labels that differ only in type"):
+        build(dirty, formula="y ~ flag")

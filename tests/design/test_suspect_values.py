@@ -40,6 +40,7 @@ def test_which_values_are_codes(n):
     scale, age = rng.integers(1, 6, n), rng.integers(18, 90, n)
     for values, codes in [
         (scale, [-9]),
+        (scale, [-128]),
         (scale, [97, 98, 99]),
         (scale, [-99, 99]),
         (scale > 3, [99]),
@@ -79,13 +80,14 @@ def test_heavy_tails_top_codes_and_zeros_are_no_codes(n):
 def test_few_events_in_an_arm(model, data, rare, usual, what):
     data["d"] = data.index % 2
 
-    def with_events(count):
-        events = data.index < np.where(data["d"], 2 * count, 80)
+    def with_events(control, treated):
+        events = data.index < 2 * np.where(data["d"], treated, control)
         return model(data.assign(y=np.where(events, rare, usual)))
 
-    with pytest.warns(DataWarning, match=f"y {what} in only 9 of the 200 rows with d = 1. With"):
-        with_events(9).fit()
-    assert not with_events(10).design.notes
+    with pytest.warns(DataWarning, match=f"y {what} in 5 of the 200 rows with d = 1. With"):
+        with_events(40, 5).fit()
+    for counts, categories in [((9, 10), [DataWarning]), ((40, 9), [None]), ((10, 10), [])]:
+        assert [note.category for note in with_events(*counts).design.notes] == categories
 
 
 def test_other_mediators_in_the_regressions(kind, data):
