@@ -89,6 +89,7 @@ def test_every_kind_of_result_comes_back_unchanged(examples, name):
 
 
 @pytest.mark.parametrize("name", REFITTABLE)
+@pytest.mark.filterwarnings("ignore:.*so few events")
 def test_a_loaded_result_does_all_that_the_original_does(examples, name):
     result = examples[name]
     twin = reloaded(result)
