@@ -116,3 +116,8 @@ def strict_keywords(function: Callable[Parameters, Returned]) -> Callable[Parame
         return function(*args, **kwargs)
 
     return checked
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """As in "1 row" and "1,200 rows". Give `plural` if adding an s does not form it."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
