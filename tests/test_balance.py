@@ -60,7 +60,7 @@ def test_the_plot_sees_local_functions_too(monkeypatch):
     def cube(values):
         return values**3
 
-    monkeypatch.setattr("statsmed.report.plots.plot_balance", lambda frames, ax: frames[""])
+    monkeypatch.setattr("statsmed.report.figures.plot_balance", lambda frames, *_, **__: frames[""])
     assert "cube(x1)" in set(build(DATA).fit().plot_balance(terms="cube(x1)").term)
 
 

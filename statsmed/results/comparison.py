@@ -13,10 +13,11 @@ from statsmed.design.formula import caller_scope
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, StatsmedError
 from statsmed.estimands import EFFECTS, MEANINGS
-from statsmed.report import plots
+from statsmed.report import figures
 from statsmed.report.summary import Summary, interval_table
 from statsmed.report.tables import Cell, Number, Table, fixed, number
-from statsmed.results.diagnostics import data_facts
+from statsmed.results import ratios
+from statsmed.results.diagnostics import PANEL_TITLES, data_facts
 from statsmed.results.inference import TIDY_COLUMNS
 from statsmed.results.mediation import MediationResults
 from statsmed.results.saveable import Saveable
@@ -149,8 +150,9 @@ class Comparison(Saveable):
         self, ax: Axes | None = None, *, scale: str = "difference", alpha: float = 0.05
     ) -> Figure:
         """Plot every method's effects and intervals, and return the figure."""
-        frames = {_label(key): each.effects(scale, alpha) for key, each in self._fitted().items()}
-        return plots.plot_effects(frames, self.labels.outcome, scale, alpha, ax)
+        frames = {key: each.effects(scale, alpha) for key, each in self._fitted().items()}
+        label = ratios.axis_label(self.labels.outcome, scale, alpha)
+        return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
 
     @strict_keywords
     def plot_balance(
@@ -167,4 +169,4 @@ class Comparison(Saveable):
             caller_scope(2),
         )
         frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
-        return plots.plot_balance(frames, ax)
+        return figures.plot_balance(frames, PANEL_TITLES, ax)

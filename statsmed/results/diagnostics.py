@@ -15,11 +15,15 @@ from statsmed.design.matrices import MAX_COLUMNS
 from statsmed.design.record import Design, Labels
 from statsmed.design.specification import Specification
 from statsmed.errors import OptionError
-from statsmed.estimands import MEANS, STEPS
+from statsmed.estimands import ARM_NAMES, MEANS, STEPS
 from statsmed.numerics.balance import Balance, TermValues, quadratic_terms
 from statsmed.report.tables import Cell
 from statsmed.results.fit import Fit
 from statsmed.schemes.tuning import TuningPath
+
+PANEL_TITLES = {
+    MEANS[j]: f"{MEANS[j]} (step {STEPS[j][1]})\n{ARM_NAMES[j // 2]} arm" for j in (0, 3, 1, 2)
+}
 
 
 def balance_frame(balance: Balance) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from statsmed._options import check_choice, strict_keywords
 from statsmed.errors import NotApplicableError, OptionError
 from statsmed.estimands import CONTRASTS, EFFECTS, MEANS
 from statsmed.numerics.linalg import Array
-from statsmed.report import plots
+from statsmed.report import figures
 from statsmed.results import ratios
 from statsmed.results.inference import NO_ESTIMATE, joint_test, standard_errors, tidy
 from statsmed.results.saveable import Saveable
@@ -246,7 +246,8 @@ class EffectResults(Saveable, LikelihoodModelResults):
     ) -> Figure:
         """Plot the effects with their intervals, and return the figure."""
         frames = {"": self.effects(scale, alpha)}
-        return plots.plot_effects(frames, self.model.labels.outcome, scale, alpha, ax)
+        label = ratios.axis_label(self.model.labels.outcome, scale, alpha)
+        return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
 
     @property
     def llf(self) -> NoReturn:

@@ -15,10 +15,10 @@ from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError
 from statsmed.estimands import CONTRASTS, EFFECTS
 from statsmed.numerics.linalg import Array
-from statsmed.report import plots
+from statsmed.report import figures
 from statsmed.report.summary import Summary, inference_table, meanings_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
-from statsmed.results import diagnostics
+from statsmed.results import diagnostics, ratios
 from statsmed.results.inference import joint_test, standard_errors, tidy
 from statsmed.results.mediation import MediationResults
 from statsmed.results.saveable import Saveable
@@ -154,7 +154,8 @@ class GroupResults(Saveable):
         frames = {
             f"{self.by} = {k}": each.effects(scale, alpha) for k, each in self.results.items()
         }
-        return plots.plot_effects(frames, self.labels.outcome, scale, alpha, ax)
+        label = ratios.axis_label(self.labels.outcome, scale, alpha)
+        return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
 
 
 def _stacked(frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from statsmed.numerics.balance import Balance, balance, basis_terms
 from statsmed.numerics.covariance import CovarianceOptions, Sandwich
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.means import Estimate
-from statsmed.report import plots
+from statsmed.report import figures
 from statsmed.report.summary import Summary, inference_table, interval_table, meanings_table
 from statsmed.report.tables import Table
 from statsmed.results import assemble, diagnostics
@@ -318,19 +318,20 @@ class MediationResults(EffectResults):
         `ax` is four Axes, or one, which then has a marker for each weight vector.
         `terms` is as for `balance`.
         """
-        return plots.plot_balance({"": self._balance_frame(terms, caller_scope(2))}, ax)
+        frames = {"": self._balance_frame(terms, caller_scope(2))}
+        return figures.plot_balance(frames, diagnostics.PANEL_TITLES, ax)
 
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Plot the distribution of each weight vector within its arm."""
-        return plots.plot_weights(dict(zip(MEANS, self._row_data().weights, strict=True)), ax)
+        return figures.plot_weights(dict(zip(MEANS, self._row_data().weights, strict=True)), ax)
 
     @strict_keywords
     def plot_tuning(self, ax: Axes | None = None) -> Figure:
         """Plot the tuning criterion against the tolerance, and mark each step's choice."""
         if self.tuning is None:
             raise StatsmedError("This fit was not tuned. Fit with tolerance='tune' first.")
-        return plots.plot_tuning(self.tuning, ax)
+        return figures.plot_tuning(self.tuning, diagnostics.PANEL_TITLES, ax)
 
     def remove_data(self) -> None:
         """Forget everything about single rows. Estimates, tests and tables keep working.

@@ -40,6 +40,13 @@ def log_effects(
     return CONTRASTS @ np.log(means), CONTRASTS / means
 
 
+def axis_label(outcome: str, scale: str, alpha: float) -> str:
+    kinds = {"difference": "Difference in mean", "ratio": "Ratio of mean"}
+    return (
+        f"{kinds.get(scale, 'Odds ratio for')} {outcome}, with {100 * (1 - alpha):.10g}% interval"
+    )
+
+
 def exponentiate(frame: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         frame[["estimate", "ci_lower", "ci_upper"]] = np.exp(

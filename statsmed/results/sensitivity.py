@@ -29,7 +29,7 @@ from statsmed.numerics.confounding import (
     equal_strength,
 )
 from statsmed.numerics.linalg import Array
-from statsmed.report import plots
+from statsmed.report import figures
 from statsmed.report.summary import Summary, interval_header, meanings_table
 from statsmed.report.tables import Cell, Table, fixed, number
 from statsmed.results import diagnostics
@@ -176,7 +176,7 @@ class SensitivityResults(Saveable):
         bias = bias_factor(grid[:, None], grid, self.rho) * self.scales[_CHAIN[position]]
         side = "Lower" if row["estimate"] >= 0 else "Upper"
         bounds = row["estimate"] - np.copysign(bias, row["estimate"])
-        return plots.plot_contours(grid, bounds, points, f"{side} bound on {effect}", ax)
+        return figures.plot_contours(grid, bounds, points, f"{side} bound on {effect}", ax)
 
 
 def run_sensitivity(

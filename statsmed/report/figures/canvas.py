@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
 #: Keywords under which matplotlib reads no mathematics into a name.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+MAX_INCHES = 120
 
 _MARKERS = "os^Dv<>PXp*h"
 # All dark enough to print in grey.
-_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#882255")
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#882255", "#B8860B", "#332288", "#777777")
 _NAME_WIDTH = 56
 _NAME_LINES = 3
 
@@ -40,8 +42,14 @@ def require_matplotlib() -> None:
         ) from error
 
 
-def axes_for(ax: Any, size: tuple[float, float], panels: int = 1) -> list[Axes]:
-    """The user's Axes, one or `panels` of them; or else a new figure's, side by side."""
+def grid(panels: int, most: int) -> tuple[int, int]:
+    """The rows and columns of the fullest grid that has at most `most` columns."""
+    rows = math.ceil(panels / most)
+    return rows, math.ceil(panels / rows)
+
+
+def axes_for(ax: Any, size: tuple[float, float], panels: int = 1, columns: int = 1) -> list[Axes]:
+    """The user's Axes, one or `panels` of them; or else a new figure's, row by row."""
     require_matplotlib()
     from matplotlib.axes import Axes
 
@@ -49,7 +57,8 @@ def axes_for(ax: Any, size: tuple[float, float], panels: int = 1) -> list[Axes]:
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=size, layout="constrained")
-        return list(figure.subplots(1, panels, squeeze=False)[0])
+        places = figure.add_gridspec(math.ceil(panels / columns), columns)
+        return [figure.add_subplot(places[j]) for j in range(panels)]
     given = list(np.ravel(np.array(ax, dtype=object)))
     if len(given) not in (1, panels) or not all(isinstance(each, Axes) for each in given):
         wanted = "one matplotlib Axes" + (f" or {panels} of them" if panels > 1 else "")
@@ -69,10 +78,11 @@ def figure_of(ax: Axes) -> Figure:
     return holder.figure
 
 
-def style(position: int, **changes: Any) -> dict[str, Any]:
-    """Series differ in shape, so colour is never needed to tell them apart."""
-    colour, (lap, shape) = _COLOURS[position % len(_COLOURS)], divmod(position, len(_MARKERS))
-    face = "white" if lap % 2 else colour
+def style(position: int, hue: int | None = None, **changes: Any) -> dict[str, Any]:
+    """Series differ in shape, so they need no colour, unless `hue` gives it its own meaning."""
+    lap, shape = divmod(position, len(_MARKERS))
+    colour = _COLOURS[(position if hue is None else hue) % len(_COLOURS)]
+    face = "white" if (lap + (hue or 0) // len(_COLOURS)) % 2 else colour
     marks = {"marker": _MARKERS[shape], "color": colour, "markerfacecolor": face}
     return {**marks, "linestyle": "", **changes}
 
@@ -89,6 +99,16 @@ def folded(name: str, width: int = _NAME_WIDTH) -> str:
         tail = wrap(name[::-1], width - 1)[0][::-1]
         lines = [*lines[: _NAME_LINES - 1], "\N{HORIZONTAL ELLIPSIS}" + tail]
     return "\n".join(lines)
+
+
+def unbroken(title: str) -> str:
+    """A panel's title, for a legend."""
+    return title.replace("\n", ", ")
+
+
+def name_panel(ax: Axes, title: str, width: int) -> None:
+    lines = (folded(line, width) for line in title.split("\n"))
+    ax.set_title("\n".join(lines), fontsize="medium", **VERBATIM)
 
 
 def extent(names: Sequence[str]) -> tuple[int, int]:
@@ -113,16 +133,18 @@ def name_rows(ax: Axes, names: Sequence[str], banded: bool = True) -> None:
 def legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **where: Any) -> None:
     # matplotlib would leave out a label that starts with an underscore.
     handles = [handle for handle, _ in entries]
-    box = owner.legend(handles, ["-"] * len(entries), fontsize="small", **where)
+    box = owner.legend(
+        handles, ["-"] * len(entries), fontsize="small", title_fontsize="small", **where
+    )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=folded(label, 36), **VERBATIM)
 
 
-def side_legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+def side_legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> None:
     """Beside the Axes, unless no layout engine would make room for it there."""
     roomy = figure_of(ax).get_layout_engine() is not None
     beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
-    legend(ax, entries, **(beside if roomy else {"loc": "best"}))
+    legend(ax, entries, title=title, **(beside if roomy else {"loc": "best"}))
 
 
 def legend_width(labels: Sequence[str]) -> float:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from statsmed.estimands import ARM_NAMES, MEANS, STEPS
-from statsmed.report import canvas
+from statsmed._options import check_count, counted
+from statsmed.report.figures import canvas
+from statsmed.report.labels import checked_labels, term_label
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -19,69 +20,97 @@ if TYPE_CHECKING:
 _THRESHOLD = 0.1
 # Beyond this, a linear axis would hide the threshold.
 _LINEAR_UP_TO = 3.0
-_MAX_INCHES = 120
-_STEP = {name: step for name, (_, step) in zip(MEANS, STEPS, strict=True)}
-_PANELS = sorted(MEANS, key=_STEP.__getitem__)
+# More markers than this cannot share a row.
+_MOST_SERIES = 8
+_TITLE_WIDTH = 22
+MAX_TERMS = 20
 
 
-def plot_balance(frames: Mapping[str, pd.DataFrame], ax: Axes | Sequence[Axes] | None) -> Figure:
-    """A panel for each weight vector, and a marker for each frame.
+def plot_balance(
+    frames: Mapping[str, pd.DataFrame],
+    titles: Mapping[str, str],
+    ax: Axes | Sequence[Axes] | None,
+    *,
+    max_terms: int | None = MAX_TERMS,
+    labels: Mapping[str, str] | None = None,
+) -> Figure:
+    """A panel for each weight vector in `titles`, and a marker for each frame.
 
-    A single Axes keeps a true TASMD axis, so it has no panels: the markers are then the weight
-    vectors of one frame, or the worst over them for each of several frames.
+    The frames have the columns weights, term, before, after and perhaps balanced.
+    A single Axes keeps a true TASMD axis, so it has no panels: the markers are then a few weight
+    vectors of one frame, or else the worst over them for each frame.
     """
-    everything = pd.concat(frames.values(), ignore_index=True)
-    balanced = everything.get("balanced", pd.Series(True, everything.index))
-    # Covariates come before mediators, and terms that were only checked come last.
-    ranked = everything.assign(extra=~balanced, step=everything["weights"].map(_STEP))
-    terms = ranked.sort_values(["extra", "step"], kind="stable").drop_duplicates("term")
-    rows = pd.Index(terms["term"])
+    if max_terms is not None:
+        check_count("max_terms", max_terms, 1)
+    named = checked_labels(labels)
+    frames = {key: frame[frame["weights"].isin(list(titles))] for key, frame in frames.items()}
+    ranked = _ranked(pd.concat(frames.values(), ignore_index=True))
+    terms, rest = ranked.iloc[:max_terms], ranked.iloc[max_terms or len(ranked) :]
+    frames = {key: frame[frame["term"].isin(terms.index)] for key, frame in frames.items()}
     names = [
-        canvas.folded(f"{term} \N{DAGGER}" if extra else term)
-        for term, extra in zip(rows, terms["extra"], strict=True)
+        canvas.folded(term_label(term, named) + ("" if balanced else " \N{DAGGER}"))
+        for term, balanced in terms["balanced"].items()
     ]
     characters, lines = canvas.extent(names)
+    down, across = canvas.grid(len(titles), 4)
     row_height = max(0.06 + 0.15 * lines, 0.075 * len(frames))
-    height = min(max(1.5 + row_height * len(rows), 2.8), _MAX_INCHES)
-    axes = canvas.axes_for(ax, (7.6 + 0.075 * characters, height), len(_PANELS))
+    height = 0.4 + 0.2 * bool(len(rest)) + down * max(1.1 + row_height * len(terms), 2.2)
+    size = (max(1.9 * across, 5.7) + 0.075 * characters, min(height, canvas.MAX_INCHES))
+    axes = canvas.axes_for(ax, size, len(titles), across)
 
-    values = everything[["before", "after"]].to_numpy()
+    values = pd.concat(frames.values())[["before", "after"]].to_numpy()
     largest = values[np.isfinite(values)].max(initial=1.5 * _THRESHOLD)
     label = "TASMD" if largest <= _LINEAR_UP_TO else "TASMD (log scale)"
-    if len(axes) > 1:
+    if len(axes) == len(titles):
         panels = [
             {key: frame[frame["weights"] == name] for key, frame in frames.items()}
-            for name in _PANELS
+            for name in titles
         ]
-        for panel, name in zip(axes, _PANELS, strict=True):
-            arm = ARM_NAMES[MEANS.index(name) // 2]
-            panel.set_title(f"Step {_STEP[name]}: {name}\n{arm} arm", fontsize="medium")
-    elif len(frames) == 1:
-        by_vector = everything.groupby("weights")
-        vectors = [name for name in _PANELS if name in by_vector.groups]
-        panels = [{f"{name} (step {_STEP[name]})": by_vector.get_group(name) for name in vectors}]
+        for panel, title in zip(axes, titles.values(), strict=True):
+            canvas.name_panel(panel, title, _TITLE_WIDTH * max(3 // across, 1))
+    elif len(frames) == 1 and len(titles) <= _MOST_SERIES:
+        vectors = dict(iter(next(iter(frames.values())).groupby("weights")))
+        panels = [{canvas.unbroken(titles[n]): vectors[n] for n in titles if n in vectors}]
     else:
-        label += ", worst of the four weight vectors"
+        label += f", worst of the {len(titles)} weight vectors"
         worst = {key: f.groupby("term")[["before", "after"]].max() for key, f in frames.items()}
         panels = [{key: frame.reset_index() for key, frame in worst.items()}]
 
     for panel, series in zip(axes, panels, strict=True):
         infinity = _scale(panel, largest, bool(np.isinf(values).any()))
-        entries = _draw(panel, series, rows, infinity)
+        entries = _draw(panel, series, terms.index, infinity)
         canvas.name_rows(panel, names)
         panel.set_xlabel(label)
         place = panel.get_subplotspec()
         if panel is not axes[0] and place is not None and not place.is_first_col():
             panel.tick_params(labelleft=False)
-    if terms["extra"].any():
+    if not terms["balanced"].all():
         entries += [(axes[-1].plot([], [], " ")[0], "\N{DAGGER} checked, not balanced")]
     if ax is None:
-        columns = len(entries) if len(entries) <= 5 else 4
+        columns = len(entries) if len(entries) <= 4 else min(across, 3) + 1
         where = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-        canvas.legend(canvas.figure_of(axes[0]), entries, **where)
+        canvas.legend(canvas.figure_of(axes[0]), entries, title=_left_out(rest), **where)
     else:
-        canvas.side_legend(axes[-1], entries)
+        canvas.side_legend(axes[-1], entries, title=canvas.folded(_left_out(rest), 30))
     return canvas.figure_of(axes[0])
+
+
+def _ranked(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each term's worst imbalances, the worst after weighting first."""
+    frame = frame.assign(balanced=frame.get("balanced", pd.Series(True, frame.index)).ne(False))
+    terms = frame.groupby("term", sort=False).agg(
+        {"before": "max", "after": "max", "balanced": "all"}
+    )
+    # Terms that are balanced exactly, or to one tolerance, must not be ordered by rounding error.
+    terms["after"] = terms["after"].round(6)
+    return terms.sort_values(["after", "before"], ascending=False, kind="stable")
+
+
+def _left_out(terms: pd.DataFrame) -> str:
+    if terms.empty:
+        return ""
+    count, worst = counted(len(terms), "more term"), terms["after"].max()
+    return f"{count} not shown; largest TASMD after weighting: {worst:.2g}"
 
 
 def _scale(ax: Axes, largest: float, infinite: bool) -> float:
