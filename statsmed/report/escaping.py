@@ -1,4 +1,4 @@
-"""Keeping a name as text in HTML, LaTeX and spreadsheets."""
+"""Keeping a name as text in HTML, LaTeX, Markdown and spreadsheets."""
 
 from __future__ import annotations
 
@@ -71,6 +71,12 @@ def _latex_word(word: str) -> str:
         else:
             pieces.append(_IF_SET % (character, ord(character), character))
     return "".join(pieces)
+
+
+def for_markdown(text: object) -> str:
+    """Text for a table's cell or for a paragraph, whose start must not open a list or a heading."""
+    plain = re.sub(r"[\\`*_\[\]<>|&~$^@{}]", r"\\\g<0>", one_line(text).strip())
+    return re.sub(r"^(\d+(?=[.)](?: |$))|(?=[-+#:=]))", r"\1\\", plain)
 
 
 def for_spreadsheet(text: object) -> str:

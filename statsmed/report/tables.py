@@ -215,7 +215,7 @@ class Table:
     def as_latex(self) -> str:
         """The title and a tabular, which needs no packages."""
         table = self._columns
-        widths = [max(map(_latex_width, column.cells, column.tails)) for column in table]
+        widths = [max(map(latex_width, column.cells, column.tails)) for column in table]
         blocks = [self._tabular(*b) for b in _blocks(table, widths, _LATEX_WIDTH, _LATEX_GAP)]
         title = [escaping.for_latex(self.title) + r"\par\nopagebreak\smallskip"] * bool(self.title)
         return "\n".join([*title, "\n\\par\\medskip\n".join(blocks)])
@@ -227,7 +227,7 @@ class Table:
         layout, cells = [], []
         for column, width in zip(table, widths, strict=True):
             texts = list(map(_latex_cell, column.cells, column.tails))
-            if column.numeric or max(map(_latex_width, column.cells)) <= width:
+            if column.numeric or max(map(latex_width, column.cells)) <= width:
                 layout.append("r" if column.numeric else "l")
             else:
                 layout.append(rf"p{{{width / _LATEX_WIDTH:.3f}\linewidth}}")
@@ -249,7 +249,7 @@ class Table:
         return csv_lines([*([[self.title]] if self.title else []), *self._cells])
 
 
-def _latex_width(cell: Cell, tail: int = 0) -> int:
+def latex_width(cell: Cell, tail: int = 0) -> int:
     """Roughly, in digits. Capitals and signs are wider, and a code point may stand for a letter."""
     text = one_line(cell)
     if isinstance(cell, Number):
