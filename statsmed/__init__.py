@@ -2,7 +2,6 @@
 
 from statsmed import datasets, simulation
 from statsmed._version import __version__
-from statsmed.design.sieve import sieve
 from statsmed.errors import (
     ConvergenceError,
     DataError,
@@ -19,11 +18,10 @@ from statsmed.errors import (
     StatsmedError,
     StatsmedWarning,
 )
+from statsmed.formula.sieve import sieve
 from statsmed.models.base import MediationModel
 from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
 from statsmed.models.minimal import MinimalWeightsMediation
-from statsmed.numerics.dispersion import Dispersion
-from statsmed.numerics.one_step import WeightsSolution, solve_weights
 from statsmed.report.summary import Summary
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.comparison import Comparison
@@ -31,6 +29,8 @@ from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.pooling import PooledResults, pool
 from statsmed.results.sensitivity import SensitivityResults
+from statsmed.solver.dispersion import Dispersion
+from statsmed.solver.one_step import WeightsSolution, solve_weights
 from statsmed.storage.files import load
 from statsmed.storage.records import restore
 

@@ -23,7 +23,7 @@ class OptionError(StatsmedError):
 
 
 class NotApplicableError(StatsmedError, NotImplementedError):
-    """A method inherited from statsmodels has no meaning for mediation effects."""
+    """The call has no meaning for mediation effects, or for this estimand."""
 
 
 class EstimationError(StatsmedError):
@@ -44,9 +44,9 @@ class InfeasibleBalanceError(EstimationError):
     Attributes
     ----------
     step : int or None
-        1 or 2; None from `solve_weights`.
+        The place of the step in its chain, from 1; None from `solve_weights`.
     arm : int or None
-        The arm being weighted: 0 for control, 1 for treated.
+        The arm being weighted: 0 for control, then 1, 2, ... for the treated arms.
     terms : tuple of str
         The terms that cannot be balanced together, most binding first.
     least_tolerance : float or None
@@ -103,9 +103,12 @@ class Note:
     text: str
     category: type[Warning] | None = None
 
-    def emit(self, prefix: str = "") -> None:
+    def prefixed(self, prefix: str) -> Note:
+        return Note(prefix + self.text, self.category)
+
+    def emit(self) -> None:
         if self.category is not None:
-            warn(prefix + self.text, self.category)
+            warn(self.text, self.category)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -62,7 +62,10 @@ def run_replicates(
     workers = effective_n_jobs(n_jobs)
     size = min(-(-reps // (_CHUNKS_PER_WORKER * workers)), _LARGEST_CHUNK)
     chunks = (range(start, min(start + size, reps)) for start in range(0, reps, size))
-    parallel = Parallel(n_jobs, return_as="generator")
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # Some backends hand back their results only at the end.
+        parallel = Parallel(n_jobs)
     batches = parallel(delayed(_run_chunk)(job, chunk) for chunk in chunks)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress

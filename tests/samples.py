@@ -17,6 +17,7 @@ MODELS = [
 ]
 EFFECTS = ["ATE", "NDE0", "NDE1", "NIE0", "NIE1"]
 MEANS = ["Y0M0", "Y0M1", "Y1M0", "Y1M1"]
+CONTRASTS = np.array([[-1, 0, 0, 1], [-1, 0, 1, 0], [0, -1, 0, 1], [-1, 1, 0, 0], [0, 0, -1, 1.0]])
 
 
 def draw(n=300, seed=0):
@@ -58,8 +59,12 @@ def assert_same(result, expected, tolerance=1e-8):
     np.testing.assert_allclose(result.bse, expected.bse, rtol=tolerance, atol=tolerance)
 
 
-def wage_expectations():
-    path = Path(__file__).parents[2] / "shared" / "data" / "wexpect.csv"
+def shared_data(name):
+    path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
     if not path.exists():
-        pytest.skip("wexpect.csv, from the R package causalweight, is not in ../shared/data")
+        pytest.skip(f"{name}.csv, from an R package, is not in ../shared/data")
     return pd.read_csv(path)
+
+
+def wage_expectations():
+    return shared_data("wexpect")

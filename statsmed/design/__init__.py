@@ -1,1 +1,1 @@
-"""From frames, formulas and arrays to one frozen `Design`. Only this layer knows patsy."""
+"""Rows and roles: from a call to one frozen `Design`."""

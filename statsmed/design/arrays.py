@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmed.design import dtypes
-from statsmed.design.frames import as_frame, as_series, column, shape_of
-from statsmed.design.limits import MAX_COLUMNS, too_wide
+from statsmed.data import dtypes
+from statsmed.data.frames import as_frame, as_series, column, shape_of
 from statsmed.errors import DataError
+from statsmed.formula.limits import MAX_COLUMNS, too_wide
 
 # exog may also hold a constant, the treatment and the sampling weights.
 _SPARE_COLUMNS = 3

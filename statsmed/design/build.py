@@ -1,28 +1,36 @@
-"""From a specification to a design: drop incomplete rows once, then build every matrix."""
+"""From a specification to a design: place the rows once, then build every matrix."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from statsmed._options import listed
-from statsmed.design import checks
-from statsmed.design.events import event_notes
-from statsmed.design.factors import Values, evaluate_outcome, evaluate_terms
-from statsmed.design.formula import Parser, Terms, term_name, variables_of
-from statsmed.design.labels import naming, term_label_faults
-from statsmed.design.losses import loss_notes
-from statsmed.design.matrices import Column, check_declared_widths, fill_columns, plan_columns
-from statsmed.design.record import Design, Labels, Rows
-from statsmed.design.regressed import outcome_mediator_notes
+from statsmed.design import overlap
+from statsmed.design.arms import ARM_TARGETS
+from statsmed.design.placement import Placement, evaluate_known, place_rows
+from statsmed.design.record import Design, Labels
 from statsmed.design.roles import role_notes
-from statsmed.design.rows import complete_rows, require_complete
-from statsmed.design.sampling import count_arms, read_arms, read_sample_weights
-from statsmed.design.sentinels import sentinel_notes
-from statsmed.design.source import Source
+from statsmed.design.screening import checks
+from statsmed.design.screening.events import event_notes
+from statsmed.design.screening.labels import naming, term_label_faults
+from statsmed.design.screening.losses import loss_notes
+from statsmed.design.screening.regressed import outcome_mediator_notes
+from statsmed.design.screening.sentinels import sentinel_notes
+from statsmed.design.selection import require_complete
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note, OverlapWarning
+from statsmed.estimands import estimand_of
+from statsmed.estimands.chains import Group
+from statsmed.estimands.estimand import Estimand
+from statsmed.formula.factors import evaluate_outcome
+from statsmed.formula.levels import with_all_levels
+from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
+from statsmed.formula.parser import Parser, Terms, term_name, variables_of
+from statsmed.formula.source import Source
 from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
@@ -31,83 +39,160 @@ from statsmed.numerics.sample import Sample
 def build_design(spec: Specification, selected: Array | None = None) -> Design:
     for terms in filter(None, [spec.balanced, spec.regressed]):
         check_declared_widths(terms.all)
-    used, dropped_by_column = complete_rows(spec, selected)
-    frame, weights = spec.source.frame, np.ones(len(used.index))
-    if spec.sample_weights is not None:
-        weights = read_sample_weights(spec.sample_weights, used, frame)
-    # Nothing is computed from rows of zero weight.
-    has_weight = weights > 0
-    rows = used.only(has_weight)
-    arm_of, levels = read_arms(
-        spec.source[spec.treatment], spec.treatment, spec.treated, used, rows
-    )
-    arms = [np.flatnonzero(rows.take(arm_of) == arm) for arm in range(len(levels))]
-    order, sizes = np.concatenate(arms), (len(arms[0]), len(arms[1]))
-    among_used = order if rows is used else np.flatnonzero(has_weight)[order]
-    shares = weights[among_used] / weights.sum()
-    arm_sizes = count_arms(used.take(arm_of), len(levels))
-    chosen_sizes = count_arms(arm_of if selected is None else arm_of[selected], len(levels))
-    del arms, weights
-
-    outcome = evaluate_outcome(spec.outcome, spec.source, rows)[order]
-    values = evaluate_terms(spec.all_terms, spec.source, rows)
-    label_faults = tuple(term_label_faults(spec.outcome, values, spec.source, rows))
+    placed = place_rows(spec, selected)
+    estimand = estimand_of(placed.question)
+    if blocked := tuple(overlap.obstacles(estimand, spec.balanced, placed)):
+        estimand = estimand_of(replace(placed.question, obstacles=blocked))
+        if not estimand.identified:
+            raise DataError(f"{blocked[0][1]} The data identify no effect. Check its coding.")
+    label_faults = tuple(term_label_faults(spec.outcome, placed.values, spec.source, placed.rows))
     with naming(label_faults):
-        basis, columns, overlap = _build(spec, spec.balanced, values, rows, order, sizes, outcome)
-    arm_names = [f"{spec.treatment} = {level}" for level in levels]
-    notes = [
-        *spec.notes,
-        *role_notes(spec),
-        *checks.mediator_notes(spec, columns, basis),
-        *(Note(fault, DataWarning) for fault in label_faults),
-        *(checks.constant_comparison_notes(values) if selected is None else ()),
-        *sentinel_notes([spec.outcome, *values], spec.source, rows),
-        *event_notes(np.split(outcome, np.cumsum(sizes)[:-1]), spec.outcome.name, arm_names),
-        *outcome_mediator_notes(spec, rows),
-    ]
+        outcome, outcome_range = _outcome(spec, placed)
+        basis, columns, faults = _basis(spec, spec.balanced, estimand, placed, outcome)
+    notes = [*spec.notes, *role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
+    checks.check_blocks(spec, basis)
     outcome_basis = basis
     if spec.regressed is not None:
-        outcome_basis, more, faults = _build(
-            spec, spec.regressed, values, rows, order, sizes, outcome
-        )
+        outcome_basis, more, further = _basis(spec, spec.regressed, estimand, placed, outcome)
         columns += more
         notes += [
             Note(f"{fault} The outcome regressions extrapolate there.", OverlapWarning)
-            for fault in faults
-            if fault not in overlap
+            for fault in further
+            if fault not in faults
         ]
-        if outcome_basis.widths[0] == outcome_basis.widths[1]:
+        if outcome_basis.widths[0] == outcome_basis.widths[-1]:
             names = listed(map(term_name, spec.regressed.mediators))
             raise DataError(f"outcome_mediators ({names}) adds nothing to the covariates. Mend it.")
+    sample = Sample(outcome, placed.shares, placed.cells, basis, outcome_basis, placed.members)
 
     # A category with one level has no columns.
     coded = {column.term for column in columns}
     empty = tuple(term_name(term) for term in spec.all_terms if term not in coded)
-    weights_name = spec.sample_weights if isinstance(spec.sample_weights, str) else "an array"
-    labels = Labels(
-        outcome=spec.outcome.name,
-        outcome_range=(float(outcome.min()), float(outcome.max())),
-        treatment=str(spec.treatment),
-        levels=levels,
-        covariates=tuple(map(term_name, spec.balanced.covariates)),
-        mediators=tuple(map(term_name, spec.balanced.mediators)),
-        outcome_terms=tuple(map(term_name, spec.regressed.all)) if spec.regressed else None,
-        sample_weights=None if spec.sample_weights is None else weights_name,
-        arm_sizes=tuple(arm_sizes.tolist()),
-        n_dropped=(len(frame) if selected is None else len(selected)) - len(used.index),
-        n_weightless=len(used.index) - len(order),
-        redundant=tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty)),
-        dropped_by_column=tuple(dropped_by_column.items()),
-        dropped_by_arm=tuple((chosen_sizes - arm_sizes).tolist()),
-        weightless_by_arm=tuple((arm_sizes - sizes).tolist()),
-        n_armless=len(used.index) - int(arm_sizes.sum()),
+    redundant = tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty))
+    labels = _labels(spec, placed, estimand, outcome_range, redundant)
+    notes += [Note(fault, DataWarning) for fault in label_faults]
+    notes += _screen(spec, placed, sample, labels)
+    return Design(
+        sample,
+        placed.among_used,
+        placed.used.rows,
+        labels,
+        tuple(notes),
+        tuple(faults),
+        {c.name: (term_name(c.term), *map(str, variables_of([c.term]))) for c in columns},
+        {str(variable): block for variable, block in spec.balanced.mediator_blocks.items()},
+        label_faults,
     )
-    notes += loss_notes(spec, labels)
-    origins = {c.name: (term_name(c.term), *map(str, variables_of([c.term]))) for c in columns}
-    sample = Sample(outcome, shares, sizes[0], basis, outcome_basis)
-    mediators = tuple(map(str, spec.mediator_variables))
-    remarks = tuple(notes), tuple(overlap)
-    return Design(sample, among_used, used, labels, *remarks, origins, mediators, label_faults)
+
+
+def _outcome(spec: Specification, placed: Placement) -> tuple[Array, tuple[float, float]]:
+    """The outcome in the sample's order, with zero where it is lost, and its range."""
+    known = evaluate_outcome(spec.outcome, spec.source, placed.rows.only(placed.has_outcome))
+    low, high = float(known.min()), float(known.max())
+    if low == high:
+        raise DataError(
+            f"The outcome {spec.outcome.name} is {low:g} in every row. Check its coding."
+        )
+    outcome = known
+    if len(known) < len(placed.order):
+        outcome = np.zeros(len(placed.order))
+        outcome[placed.has_outcome] = known
+    return outcome[placed.order], (low, high)
+
+
+def _basis(
+    spec: Specification, terms: Terms, estimand: Estimand, placed: Placement, outcome: Array
+) -> tuple[Basis, list[Column], list[str]]:
+    columns, counts = plan_columns(terms, placed.values)
+    known = None if placed.has_mediators.all() else placed.has_mediators[placed.order]
+
+    def fill(own: list[Column], n_baseline: int) -> Array:
+        workspace = fill_columns(own, placed.values, placed.rows, placed.order)
+        if known is not None:
+            later = workspace[:, 1 + n_baseline :]
+            later[~known] = later[known].mean(axis=0)
+        return workspace
+
+    # Duplicates do not count against the rows, so only a hopeless design is refused this early.
+    sizes = [placed.cells[step.group.arm, 1:].sum() for step in estimand.steps]
+    if min(sizes) <= 2 or len(columns) >= len(placed.order):
+        checks.check_sizes(estimand, placed.cells, [max(count + 1, 2) for count in counts])
+    checks.check_sizes(estimand, placed.cells, [0] * len(counts))
+    workspace = fill(columns, counts[0])
+    checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
+    faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)
+    basis = build_basis(workspace, tuple(column.name for column in columns), counts)
+    checks.check_sizes(estimand, placed.cells, basis.widths)
+    basis, implied = with_all_levels(
+        basis,
+        terms,
+        columns,
+        placed.values,
+        lambda own, block: fill(own, 0 if block else len(own))[:, 1:],
+    )
+    return basis, columns + implied, faults
+
+
+def _labels(
+    spec: Specification,
+    placed: Placement,
+    estimand: Estimand,
+    outcome_range: tuple[float, float],
+    redundant: tuple[str, ...],
+) -> Labels:
+    used, arms = placed.used.rows, placed.arms.codes
+
+    def count(codes: Array) -> Array:
+        return np.array([np.count_nonzero(codes == arm) for arm in range(len(placed.cells))])
+
+    chosen = arms if used.selected is None else arms[used.selected]
+    sizes = count(used.take(arms))
+    weights_name = spec.sample_weights if isinstance(spec.sample_weights, str) else "an array"
+    return Labels(
+        question=estimand.question,
+        outcome=spec.outcome.name,
+        outcome_range=outcome_range,
+        covariates=tuple(map(term_name, spec.balanced.covariates)),
+        blocks=tuple(tuple(map(term_name, block)) for block in spec.balanced.blocks),
+        outcome_terms=tuple(map(term_name, spec.regressed.all)) if spec.regressed else None,
+        redundant=redundant,
+        sample_weights=None if spec.sample_weights is None else weights_name,
+        equal_weights=spec.sample_weights is None or bool(np.ptp(placed.shares) == 0),
+        target=placed.target,
+        n_members=len(placed.order) if placed.members is None else int(placed.members.sum()),
+        arm_sizes=tuple(sizes.tolist()),
+        cells=tuple(map(tuple, placed.cells.tolist())),
+        n_weightless=len(used.index) - len(placed.order),
+        n_armless=len(used.index) - int(sizes.sum()),
+        n_dropped=len(chosen) - len(used.index),
+        dropped_by_column=tuple(placed.used.dropped.items()),
+        dropped_by_arm=tuple((count(chosen) - sizes).tolist()),
+    )
+
+
+def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labels) -> list[Note]:
+    rows, source, values = placed.rows, spec.source, placed.values
+    with_mediators = rows.only(placed.has_mediators)
+    baseline, later = ([factor for (factor,) in own] for own in spec.by_timing(spec.all_terms))
+    outcomes = {
+        labels.arm_labels[arm]: own
+        for arm in sorted({step.group.arm for step in labels.estimand.steps})
+        if len(own := sample.outcome[sample.rows(Group(arm, "outcome"))])
+    }
+    notes = [
+        *(checks.constant_comparison_notes(values) if rows.selected is None else ()),
+        *sentinel_notes([spec.outcome], source, rows.only(placed.has_outcome)),
+        *sentinel_notes(baseline, source, rows),
+        *sentinel_notes(later, source, with_mediators),
+        *event_notes(list(outcomes.values()), labels.outcome, list(outcomes)),
+        *outcome_mediator_notes(spec, with_mediators),
+        *loss_notes(spec, labels),
+    ]
+    if spec.n_experiment is not None:
+        notes += overlap.second_sample_notes(placed)
+    if labels.target is not None and labels.target not in ARM_TARGETS.values():
+        notes += checks.target_notes(sample, labels.estimand, labels.target)
+    return list(dict.fromkeys(notes))
 
 
 def require_unchanged(spec: Specification, design: Design) -> None:
@@ -116,7 +201,7 @@ def require_unchanged(spec: Specification, design: Design) -> None:
     def arrays(own: Design) -> list[Array]:
         bases = own.sample.basis, own.sample.outcome_basis
         terms = [part for basis in bases for part in (basis.centres, basis.scales, basis.matrix)]
-        return [own.rows.positions, own.order, own.sample.shares, *terms]
+        return [own.rows.positions, own.order, own.sample.population, own.sample.shares, *terms]
 
     pairs = zip(arrays(build_design(spec, design.rows.selected)), arrays(design), strict=True)
     if not all(new.shape == old.shape and np.allclose(new, old, 1e-9, 1e-12) for new, old in pairs):
@@ -128,38 +213,19 @@ def require_unchanged(spec: Specification, design: Design) -> None:
 
 def further_terms(
     given: Any, spec: Specification, scope: Any, design: Design
-) -> tuple[list[Column], Array]:
+) -> Iterable[tuple[Column, Array]]:
     """Terms that the model does not hold, as columns over the sample's rows."""
     require_unchanged(spec, design)
     parser = Parser(Source(spec.source.frame), scope)
-    terms = parser.terms(given, "terms")
+    terms, placed = parser.terms(given, "terms"), place_rows(spec, design.rows.selected)
     check_declared_widths(terms)
-    has_weight = design.has_weight
-    rows, order = design.rows.only(has_weight), np.cumsum(has_weight)[design.order] - 1
-    require_complete(terms, parser.source, rows)
-    values = evaluate_terms(terms, parser.source, rows)
-    columns, _ = plan_columns(Terms(terms, ()), values)
+    rows, (baseline, later) = placed.rows, spec.by_timing(terms)
+    require_complete(baseline, parser.source, rows)
+    require_complete(later, parser.source, rows.only(placed.has_mediators))
+    values = evaluate_known(replace(spec, source=parser.source), terms, rows, placed.has_mediators)
+    columns, _ = plan_columns(Terms(terms), values)
     for note in parser.notes:
         note.emit()
-    return columns, fill_columns(columns, values, rows, order)[:, 1:]
-
-
-def _build(
-    spec: Specification,
-    terms: Terms,
-    values: Values,
-    rows: Rows,
-    order: Array,
-    sizes: tuple[int, int],
-    outcome: Array,
-) -> tuple[Basis, list[Column], list[str]]:
-    columns, n_covariates = plan_columns(terms, values)
-    # Duplicates do not count against the rows, so only a hopeless design is refused this early.
-    if min(sizes) <= 2 or len(columns) >= len(order):
-        checks.check_arm_sizes(sizes, max(len(columns) + 1, 2))
-    workspace = fill_columns(columns, values, rows, order)
-    checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
-    overlap = checks.overlap_faults(columns, workspace, values, order, sizes[0])
-    basis = build_basis(workspace, tuple(column.name for column in columns), n_covariates)
-    checks.check_arm_sizes(sizes, basis.widths[1])
-    return basis, columns, overlap
+    # Only rows that lack the mediators hold NaN, and nothing reads them.
+    filled = np.nan_to_num(fill_columns(columns, values, rows, placed.order), copy=False)
+    return zip(columns, filled.T[1:], strict=True)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from statsmed.design.frames import as_series, column, shape_of
-from statsmed.errors import DataError, Note
+from statsmed.data.rows import Rows
+from statsmed.errors import Note
+from statsmed.estimands import estimand_of
+from statsmed.estimands.chains import Group, Question
+from statsmed.estimands.estimand import Estimand
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.sample import Sample
+from statsmed.numerics.sample import Sample, group_rows
 
 
 @dataclass(frozen=True)
@@ -19,119 +21,59 @@ class Labels:
     """What the summary says about the data. `outcome_terms` is None if they are the balanced.
 
     `arm_sizes` include the rows of zero weight, but for the `n_armless` whose treatment is missing
-    or is no arm's. A dropped row counts under each column that it lacks.
+    or is no arm's. `cells` are the sample's. A dropped row counts under each column that it lacks.
+    `target` describes the population, of `n_members` rows, unless that is everyone.
     """
 
+    question: Question
     outcome: str
     outcome_range: tuple[float, float]
-    treatment: str
-    levels: tuple[str, str]
     covariates: tuple[str, ...]
-    mediators: tuple[str, ...]
+    blocks: tuple[tuple[str, ...], ...]
     outcome_terms: tuple[str, ...] | None
-    sample_weights: str | None
-    arm_sizes: tuple[int, int]
-    n_dropped: int
-    n_weightless: int
     redundant: tuple[str, ...]
-    dropped_by_column: tuple[tuple[str, int], ...] = ()
-    dropped_by_arm: tuple[int, ...] = ()
-    weightless_by_arm: tuple[int, ...] = ()
-    n_armless: int = 0
+    sample_weights: str | None
+    equal_weights: bool
+    target: str | None
+    n_members: int
+    arm_sizes: tuple[int, ...]
+    cells: tuple[tuple[int, ...], ...]
+    n_weightless: int
+    n_armless: int
+    n_dropped: int
+    dropped_by_column: tuple[tuple[str, int], ...]
+    dropped_by_arm: tuple[int, ...]
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Which of the user's rows are used.
-
-    `selected` has the positions that `subset` chose, and `complete` those among them with no
-    missing value or no weight; None means all. `labelled` is False if the data came without an
-    index.
-    """
-
-    index: pd.Index
-    n_source: int
-    selected: Array | None
-    complete: Array | None
-    labelled: bool
+    @cached_property
+    def estimand(self) -> Estimand:
+        return estimand_of(self.question)
 
     @property
-    def positions(self) -> Array:
-        return self._complete(np.arange(self.n_source) if self.selected is None else self.selected)
+    def treatment(self) -> str:
+        return self.question.treatment
 
-    def _complete(self, values: Any) -> Any:
-        return _take(values, self.complete)
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.question.arms
 
-    def take(self, values: Any) -> Any:
-        """The used rows of something as long as the user's frame."""
-        return self._complete(_take(values, self.selected))
+    @property
+    def arm_labels(self) -> list[str]:
+        arms = [f"{self.treatment} = {level}" for level in self.levels]
+        return [*arms, "outcome_data"][: len(self.arm_sizes)]
 
-    def only(self, keep: Array) -> Rows:
-        """The used rows where the mask `keep` holds."""
-        if keep.all():
-            return self
-        places = np.flatnonzero(keep)
-        complete = places if self.complete is None else self.complete[places]
-        return replace(self, index=self.index.take(places), complete=complete)
+    @property
+    def mediators(self) -> tuple[str, ...]:
+        return sum(self.blocks, ())
 
-    def spread(self, values: Array) -> Array:
-        """Undo `take`, with zeros in the rows that are not used."""
-        full = np.zeros(self.n_source, dtype=values.dtype)
-        full[self.positions] = values
-        return full
+    @property
+    def nobs(self) -> int:
+        return sum(self.arm_sizes) + self.n_armless
 
-    def find_in(self, labels: pd.Index) -> Array | None:
-        """Where each used row's label is in `labels`; None unless each is there exactly once."""
-        return _find(self.index, labels)
-
-    def align(self, values: Any, name: str, frame: pd.DataFrame | None) -> pd.Series:
-        """A column name, a Series or an array, as one value for each used row."""
-        shape = shape_of(values)
-        if not shape:
-            if frame is None:
-                raise DataError(
-                    f"{name}={values!r} names a column, but a saved or pickled result does not "
-                    "keep your frame. Pass the column itself."
-                )
-            return self.take(column(frame, values, name))
-        if shape[1:] == (1,):
-            values = values.iloc[:, 0] if hasattr(values, "iloc") else np.ravel(values)
-        elif len(shape) != 1:
-            raise DataError(f"{name} must be one column; its shape is {shape}.")
-        if isinstance(values, pd.Series) and self.labelled:
-            return self._align_labels(as_series(values), name, frame)
-        return self._align_positions(as_series(values), name)
-
-    def _align_positions(self, values: pd.Series, name: str) -> pd.Series:
-        if len(values) == self.n_source:
-            return self.take(values)
-        if self.selected is not None and len(values) == len(self.selected):
-            return self._complete(values)
-        if len(values) == len(self.index):
-            return values
-        raise DataError(
-            f"{name} has {len(values)} values, but the data have {self.n_source} rows, of which "
-            f"{len(self.index)} are used. Give one value for each row, or a column name."
-        )
-
-    def _align_labels(self, values: pd.Series, name: str, frame: pd.DataFrame | None) -> pd.Series:
-        if values.index.equals(self.index):
-            return values
-        fresh, found = values.index.equals(pd.RangeIndex(len(values))), self.find_in(values.index)
-        if found is None:
-            aligned = self._align_positions(values, name)
-            if fresh or aligned.index.equals(self.index):
-                return aligned
-        elif not fresh or len(values) != self.n_source or np.array_equal(found, self.positions):
-            return values.take(found)
-        elif frame is not None:
-            # 0, 1, ... may hold the used rows' labels by chance, as when the frame's run from 1.
-            by_label = _find(frame.index, values.index) is not None
-            return values.take(found) if by_label else self.take(values)
-        raise DataError(
-            f"The index of {name} does not match the data's. Give it the same index, or pass "
-            "its values as an array in the data's row order."
-        )
+    def size(self, group: Group) -> int:
+        if self.question.is_whole_arm(group):
+            return self.arm_sizes[group.arm]
+        rows = group_rows(np.array(self.cells), group)
+        return rows.stop - rows.start
 
 
 @dataclass(frozen=True)
@@ -139,7 +81,8 @@ class Design:
     """The arrays of an analysis, and what is needed to label its results.
 
     Row i of `sample` is used row ``order[i]``. `overlap` describes each balanced term on which
-    the arms do not overlap. `origins` maps each basis column to its formula term and variables.
+    the arms do not overlap. `origins` maps each basis column to its formula term and variables,
+    and `mediator_blocks` each mediator variable to its block, from 1.
     `label_faults` describes labels that are probably slips; they are among the notes too.
     """
 
@@ -150,8 +93,8 @@ class Design:
     notes: tuple[Note, ...]
     overlap: tuple[str, ...]
     origins: dict[str, tuple[str, ...]]
-    mediator_variables: tuple[str, ...]
-    label_faults: tuple[str, ...] = ()
+    mediator_blocks: dict[str, int]
+    label_faults: tuple[str, ...]
 
     @property
     def has_weight(self) -> Array:
@@ -169,14 +112,3 @@ class Design:
     def columns_of(self, name: str) -> set[str]:
         """The basis columns that are, belong to the term, or involve the variable, `name`."""
         return {key for key, origin in self.origins.items() if name == key or name in origin}
-
-
-def _take(values: Any, positions: Array | None) -> Any:
-    return values if positions is None else values.take(positions, axis=0)
-
-
-def _find(wanted: pd.Index, labels: pd.Index) -> Array | None:
-    if not (wanted.is_unique and labels.is_unique and wanted.nlevels == labels.nlevels):
-        return None
-    found = labels.get_indexer(wanted)
-    return found if (found >= 0).all() else None

@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING
 
 from statsmed._options import listed
-from statsmed.design.dtypes import quoted
-from statsmed.design.expressions import Factor
-from statsmed.design.formula import Term, Terms, term_name, variables_of
+from statsmed.data.dtypes import quoted
+from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note
+from statsmed.formula.expressions import Factor
+from statsmed.formula.parser import Term, term_name, variables_of
 
-if TYPE_CHECKING:
-    from statsmed.design.specification import Specification
 
-
-def without_implied_covariates(
-    terms: Terms, written: set[frozenset[Factor]]
-) -> tuple[Terms, list[Note]]:
-    """Read the mediator terms ``m * x`` as ``m + m:x`` if x is among the covariates."""
-    covariates, baseline = (
-        set(map(frozenset, terms.covariates)),
-        set(variables_of(terms.covariates)),
-    )
-    real = [term for term in terms.mediators if not baseline.issuperset(variables_of([term]))]
+def without_implied(
+    earlier: tuple[Term, ...], block: tuple[Term, ...], written: set[frozenset[Factor]]
+) -> tuple[tuple[Term, ...], list[Note]]:
+    """Read the mediator terms ``m * x`` as ``m + m:x`` if x is among the `earlier` terms."""
+    known, baseline = set(map(frozenset, earlier)), set(variables_of(earlier))
+    real = [term for term in block if not baseline.issuperset(variables_of([term]))]
     moderators = set(variables_of(real))
     implied = [
         term
-        for term in terms.mediators
-        if frozenset(term) in covariates
+        for term in block
+        if frozenset(term) in known
         and frozenset(term) not in written
         and moderators.issuperset(variables_of([term]))
     ]
-    if not implied:
-        return terms, []
     text = (
         f"{listed(map(term_name, implied))}: among both the covariates and the mediator terms, "
-        "and taken as baseline covariates."
+        "and taken as baseline covariates, or as terms of the earlier block that has them."
     )
-    kept = tuple(term for term in terms.mediators if term not in set(implied))
-    return Terms(terms.covariates, kept), [Note(text)]
+    return tuple(term for term in block if term not in set(implied)), [Note(text)] * bool(implied)
 
 
 def check_roles(spec: Specification) -> None:
@@ -96,16 +87,21 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         "treatment": spec.treatment,
         "mediators": code(mediators[0]) or "...",
         "treated": spec.treated,
+        "control": spec.control,
+        "target": spec.target if isinstance(spec.target, str) and spec.target != "all" else None,
+        "missing": "weight" if spec.missing == "weight" else None,
         "outcome_covariates": covariates[1] if covariates[1] != covariates[0] else None,
         "outcome_mediators": code(mediators[1]) or None if mediators[1] != mediators[0] else None,
         "sample_weights": spec.sample_weights if isinstance(spec.sample_weights, str) else None,
     }
     formula = f"{code([(spec.outcome,)])} ~ {covariates[0]}"
     keywords = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
+    call = f"from_formula({formula!r}, data, {keywords})"
+    if spec.estimand != "natural":
+        call = f"write the formula as {formula!r}, and keep the treatment out of the mediators"
     return DataError(
         f"{fault}. The formula (or exog) and outcome_covariates take baseline covariates only; "
-        f"the treatment and the mediators have their own arguments: from_formula({formula!r}, "
-        f"data, {keywords})."
+        f"the treatment and the mediators have their own arguments: {call}."
     )
 
 

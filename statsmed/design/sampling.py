@@ -1,4 +1,4 @@
-"""Per-row inputs other than terms: treatment, sampling weights, clusters and known scores."""
+"""Per-row inputs other than terms and arms: sampling weights, clusters and known scores."""
 
 from __future__ import annotations
 
@@ -8,70 +8,14 @@ import numpy as np
 import pandas as pd
 
 from statsmed._options import listed
-from statsmed.design import dtypes
-from statsmed.design.ambiguous import near_duplicates
-from statsmed.design.frames import shape_of
-from statsmed.design.labels import label_faults
-from statsmed.design.record import Design, Rows
+from statsmed.data import dtypes
+from statsmed.data.frames import shape_of
+from statsmed.data.rows import Rows
+from statsmed.design.record import Design
+from statsmed.design.screening.labels import label_faults
 from statsmed.errors import DataError, DataWarning, OptionError, warn
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
-
-
-def read_treatment(values: pd.Series, name: Any, treated: Any) -> tuple[Array, tuple[str, str]]:
-    """Whether each row is treated, and the labels of the control and the treated level."""
-    coded = dtypes.as_levels(values, f"The treatment {name}")
-    if len(coded.levels) != 2 or near_duplicates(coded.levels):
-        raise DataError(
-            f"The treatment {name} must have two distinct levels, but has: {_tally(coded)}. Recode "
-            "it, or choose two levels with subset=."
-        )
-    binary = set(coded.levels) == {0, 1}
-    if treated is None and not binary:
-        raise DataError(
-            f"The treatment {name} is not coded 0/1. Its levels are {_tally(coded)}. Say which is "
-            f"the treated one, as in treated={coded.levels[1]!r}."
-        )
-    treated = 1 if treated is None else treated
-    # True equals 1, which in a 1/2 coding may well be the control.
-    misread = isinstance(treated, bool | np.bool_) and not binary
-    if misread or shape_of(treated) or treated is pd.NA or treated not in coded.levels:
-        raise DataError(
-            f"treated={treated!r} is not a level of {name}. Choose from: {_tally(coded)}."
-        )
-    position = coded.levels.index(treated)
-    return coded.codes == position, (str(coded.levels[1 - position]), str(coded.levels[position]))
-
-
-def read_arms(
-    column: pd.Series, name: Any, treated: Any, rows: Rows, weighted: Rows
-) -> tuple[Array, tuple[str, str]]:
-    """The arm of each of the frame's rows, or -1, and the arms' labels.
-
-    The rows that have weight decide what the arms are.
-    """
-    deciding = weighted
-    if weighted is not rows and weighted.take(column).nunique() == 1:
-        # An arm without weight is better reported as an arm without rows.
-        deciding = rows.only(~rows.take(dtypes.is_missing(column)))
-    arms, levels = read_treatment(deciding.take(column), name, treated)
-    if deciding.selected is None and deciding.complete is None:
-        return arms.astype(np.int8), levels
-    codes, found = pd.factorize(column)
-    # The last entry is for missing values, whose code is -1.
-    arm_of = np.full(len(found) + 1, -1, dtype=np.int8)
-    arm_of[deciding.take(codes)] = arms
-    return arm_of[codes], levels
-
-
-def count_arms(arms: Array, n_arms: int) -> Array:
-    return np.array([np.count_nonzero(arms == arm) for arm in range(n_arms)])
-
-
-def _tally(coded: dtypes.Levels) -> str:
-    shown = zip(coded.levels[:8], np.bincount(coded.codes), strict=False)
-    rest = f" and {len(coded.levels) - 8} more" if len(coded.levels) > 8 else ""
-    return ", ".join(f"{level!r} ({count} rows)" for level, count in shown) + rest
 
 
 def describe(given: Any, role: str) -> str:
@@ -172,11 +116,15 @@ def read_clusters(groups: Any, strata: Any, design: Design, frame: pd.DataFrame 
 
 
 def check_clusters(clusters: Clusters, design: Design) -> None:
-    for arm, level in enumerate(design.labels.levels):
-        if np.ptp(clusters.codes[design.sample.rows(arm)]) == 0:
+    labels = design.labels
+    for group in dict.fromkeys(labels.estimand.steps[j].group for j in labels.estimand.order):
+        if np.ptp(clusters.codes[design.sample.rows(group)]) == 0:
+            rows = f"with {labels.arm_labels[group.arm]}"
+            if not labels.question.is_whole_arm(group):
+                rows = f"in {labels.question.describe(group)}"
             raise DataError(
-                f"All rows with {design.labels.treatment} = {level} lie in one cluster, so no "
-                "variance can be estimated. groups must split each arm into two or more clusters."
+                f"All rows {rows} lie in one cluster, so no variance can be estimated. groups must "
+                "split each arm into two or more clusters."
             )
 
 
@@ -186,6 +134,17 @@ def read_scores(scores: Any, design: Design, frame: pd.DataFrame | None) -> Arra
         raise OptionError(
             "scores must be a pair (pi, xi): P(treated | X) and P(treated | M, X), each a column "
             "name, an array or a number."
+        )
+    question, steps = design.labels.question, design.labels.estimand.steps
+    if (
+        len(design.labels.arm_sizes) != 2
+        or len(question.blocks) > 1
+        or design.labels.target not in (None, "the treated", "the controls")
+        or not all(question.is_whole_arm(step.group) for step in steps)
+    ):
+        raise OptionError(
+            "Known scores cover two arms, one block of mediators and complete rows, and this "
+            "question needs others too. Omit scores, so that they are all estimated."
         )
     rows, columns = design.rows, []
     for given, role in zip(scores, ("the score pi", "the score xi"), strict=True):

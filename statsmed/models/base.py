@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,28 +14,27 @@ from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
 from statsmed._options import strict_keywords
-from statsmed.design import specification
+from statsmed.design import calls
 from statsmed.design.build import build_design
-from statsmed.design.formula import caller_scope
-from statsmed.design.labels import naming
 from statsmed.design.record import Design, Labels
-from statsmed.design.rows import select_rows
+from statsmed.design.screening.labels import naming
+from statsmed.design.selection import select_subset
 from statsmed.design.specification import Specification
-from statsmed.errors import NotApplicableError, SeparationError, StatsmedError
-from statsmed.estimands import EFFECTS
+from statsmed.errors import EstimationError, NotApplicableError, SeparationError, StatsmedError
+from statsmed.fitting import assemble
+from statsmed.fitting.record import Method, Record
+from statsmed.formula.parser import caller_scope
+from statsmed.models import comparing, grouping, remedies
 from statsmed.models.options import read_family
-from statsmed.numerics.covariance import CovarianceOptions
+from statsmed.numerics.basis import CODED
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.weighting import Scheme
-from statsmed.results import assemble
-from statsmed.results.fit import Method
+from statsmed.results.comparison import Comparison
+from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
-from statsmed.results.saveable import Saveable
-from statsmed.schemes.tuning import TuningPath
-
-if TYPE_CHECKING:
-    from statsmed.results.comparison import Comparison
-    from statsmed.results.groups import GroupResults
+from statsmed.storage.saveable import Saveable
+from statsmed.variance.covariance import CovarianceOptions
+from statsmed.weights.steps import Scheme
+from statsmed.weights.tuning import TuningPath
 
 Self = TypeVar("Self", bound="MediationModel")
 
@@ -42,23 +42,17 @@ Self = TypeVar("Self", bound="MediationModel")
 class MediationModel(Saveable, Model):
     """The base of the four models, built from a formula or from arrays.
 
+    The arguments mean what they do in `from_formula`, with arrays in place of terms.
+
     Parameters
     ----------
     endog : array_like
-        The outcome.
+        The outcome. With `outcome_data`, the name of its column there.
     exog : array_like or None
-        The covariate basis, with or without a constant column.
-    treatment : array_like or str
-        Two levels. A string names a column of `exog`, which is then no covariate.
-    mediators : array_like or list of str
-        The columns added to the covariates in the second step, or their names in `exog`.
-    treated : optional
-        The treated level, unless the treatment is 0/1 or boolean.
-    outcome_covariates, outcome_mediators : array_like, optional
-        A basis for the outcome regressions, in place of the balanced one.
-    sample_weights : array_like or str, optional
-        Sampling weights. Their scale does not matter.
-    missing : {"drop", "raise"}
+        The covariates, with or without a constant column.
+    treatment, mediators, intermediates, sample_weights : array_like, str or list of str
+        A string names a column of `exog`, which is then no covariate. For blocks, `mediators` is
+        a list or a dict of these, or a table with a block in each column.
     """
 
     @strict_keywords
@@ -70,21 +64,17 @@ class MediationModel(Saveable, Model):
         treatment: Any,
         mediators: Any,
         treated: Any = None,
+        control: Any = None,
+        target: Any = "all",
+        estimand: str = "natural",
+        intermediates: Any = None,
+        outcome_data: Any = None,
         outcome_covariates: Any = None,
         outcome_mediators: Any = None,
         sample_weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        terms = _term_roles(mediators, outcome_covariates, outcome_mediators)
-        spec = specification.from_arrays(
-            endog,
-            exog,
-            treatment,
-            terms,
-            treated=treated,
-            sample_weights=sample_weights,
-            missing=missing,
-        )
+        spec = calls.from_arrays(**_arguments(locals()))
         design = build_design(spec)
         self._adopt(design.labels, design, spec)
 
@@ -97,10 +87,15 @@ class MediationModel(Saveable, Model):
         subset: Any = None,
         *,
         treatment: Any,
-        mediators: str | Sequence[str],
+        mediators: str | Sequence[Any] | Mapping[str, Any],
         treated: Any = None,
+        control: Any = None,
+        target: Any = "all",
+        estimand: str = "natural",
+        intermediates: str | Sequence[str] | None = None,
+        outcome_data: Any = None,
         outcome_covariates: str | Sequence[str] | None = None,
-        outcome_mediators: str | Sequence[str] | None = None,
+        outcome_mediators: str | Sequence[Any] | Mapping[str, Any] | None = None,
         sample_weights: Any = None,
         missing: str = "drop",
     ) -> Self:
@@ -117,29 +112,36 @@ class MediationModel(Saveable, Model):
         subset : array_like, optional
             A boolean mask or index labels.
         treatment : str
-            A column with two levels.
-        mediators : str or list of str
-            Column names or terms, which may be transformed or interact with covariates.
+            A column with two to twenty levels, the arms.
+        mediators : str, list or dict
+            Column names or terms, which may be transformed or interact with covariates. For
+            "paths" and "interventional", a list of blocks, or a dict from name to terms.
         treated : optional
             The treated level, unless the treatment is 0/1 or boolean.
+        control : optional
+            The control level. With more than two arms it is needed, and every other arm is
+            compared with it unless `treated` names one. All arms' rows form the population.
+        target : {"all", "treated", "control"}, str or array_like
+            The population that effects are averaged over; or a boolean column or array that
+            marks it by what was fixed before the treatment.
+        estimand : {"natural", "paths", "interventional", "controlled", "surrogate"}
+            Effects through all the mediators together; through blocks in causal order; through
+            blocks in no order; with one mediator held at each of its levels; or on an outcome
+            that only `outcome_data` has.
+        intermediates : str or list of str, optional
+            For "controlled": terms that the treatment affects and that come before the mediator.
+        outcome_data : DataFrame, optional
+            For "surrogate": a second sample with the covariates, the mediators and the outcome.
         outcome_covariates, outcome_mediators : str or list of str, optional
             Terms for the outcome regressions, in place of the balanced ones.
         sample_weights : str or array_like, optional
             Sampling weights. Their scale does not matter.
-        missing : {"drop", "raise"}
-            What to do with rows that lack a value the model uses.
+        missing : {"drop", "weight", "raise"}
+            What to do with rows that lack a value the model uses. "weight" keeps in the
+            population those that lack only the outcome or mediators, as missing at random.
         """
-        spec = specification.from_formula(
-            formula,
-            data,
-            caller_scope(2),
-            treatment,
-            _term_roles(mediators, outcome_covariates, outcome_mediators),
-            treated=treated,
-            sample_weights=sample_weights,
-            missing=missing,
-        )
-        design = build_design(spec, select_rows(spec.source.frame, subset, spec.labelled))
+        spec = calls.from_formula(scope=caller_scope(2), **_arguments(locals()))
+        design = build_design(spec, select_subset(spec, subset))
         return cls._from_design(design.labels, design, spec, formula)
 
     @classmethod
@@ -154,6 +156,11 @@ class MediationModel(Saveable, Model):
         model._adopt(labels, design, spec, formula)
         return model
 
+    _restored = _from_design
+
+    def _saved(self) -> dict[str, Any]:
+        return {"labels": self.labels, "design": self._design, "formula": self.formula}
+
     def _adopt(
         self,
         labels: Labels,
@@ -167,8 +174,16 @@ class MediationModel(Saveable, Model):
         self._init_keys: list[str] = []
         self._warning_prefix: str | None = ""
         self.data = ModelData(np.empty(0), hasconst=False)
-        self.data.ynames, self.data.param_names = labels.outcome, list(EFFECTS)
-        self.data.xnames = ["Intercept", *(design.sample.basis.term_names(1) if design else ())]
+        self.data.ynames, self.data.param_names = labels.outcome, labels.estimand.names
+        self.data.xnames = ["Intercept", *(design.sample.basis.term_names(0) if design else ())]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of `exog`."""
+        # statsmodels' summary tools take these for the names of a result's params.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("statsmodels.iolib"):
+            return self.data.param_names
+        return self.data.xnames
 
     @property
     def design(self) -> Design:
@@ -185,11 +200,11 @@ class MediationModel(Saveable, Model):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return sum(self.labels.arm_sizes) + self.labels.n_armless
+        return self.labels.nobs
 
     @property
     def endog(self) -> Array | None:
-        """The outcome on the rows used; zero where the sampling weight is."""
+        """The outcome on the rows used; zero where it is lost or the row has no weight."""
         return (
             None if self._design is None else self.design.in_row_order(self.design.sample.outcome)
         )
@@ -199,7 +214,8 @@ class MediationModel(Saveable, Model):
         """The columns `exog_names` on the rows used; zero where the sampling weight is."""
         if self._design is None:
             return None
-        terms = self.design.sample.basis.terms(1)
+        basis = self.design.sample.basis
+        terms = basis.values(basis.select(0, CODED))
         return self.design.in_row_order(np.column_stack([np.ones(len(terms)), terms]))
 
     def remove_data(self) -> None:
@@ -245,14 +261,12 @@ class MediationModel(Saveable, Model):
         estimators : list of str, optional
             From "eif" and "ipw"; both by default. Regression imputation has neither.
         options : dict, optional
-            Further ``fit`` options by method, as in ``{"minimal": {"tolerance": "auto"}}``.
+            Further ``fit`` options by method, as in ``{"minimal": {"tolerance": "stable"}}``.
         cov_type, cov_kwds, use_t, outcome_family
             As for ``fit``.
         """
-        from statsmed.models.comparing import compare
-
         common = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
-        return compare(self, methods, estimators, options or {}, common, outcome_family)
+        return comparing.compare(self, methods, estimators, options or {}, common, outcome_family)
 
     def fit_by(self, by: Any, **fit_options: Any) -> GroupResults:
         """Balance and estimate within each level of a baseline variable.
@@ -264,9 +278,7 @@ class MediationModel(Saveable, Model):
         **fit_options
             Passed to ``fit`` in every group.
         """
-        from statsmed.models.grouping import fit_by
-
-        return fit_by(self, by, fit_options)
+        return grouping.fit_by(self, by, fit_options)
 
     def _covariance_options(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
@@ -274,33 +286,48 @@ class MediationModel(Saveable, Model):
         return assemble.covariance_options(cov_type, cov_kwds, use_t, self.design, self.frame)
 
     def _method(self, scheme: Scheme, estimator: str, outcome_family: Any) -> Method:
-        return Method(scheme, estimator, read_family(outcome_family, estimator, self.labels))
-
-    def _require_overlap(self) -> None:
-        if self.design.overlap:
-            text = (
-                f"{' '.join(self.design.overlap[:5])} No weights can make up for that. Drop the "
-                "term, merge the level with another, or leave those rows out with subset=."
+        if not (scheme.joins_parents or self.labels.estimand.plain_chains):
+            raise NotApplicableError(
+                f"estimand={self.labels.question.kind!r} takes the blocks' targets from different "
+                "arms, which no single score describes. Use MinimalWeightsMediation or "
+                "RegressionMediation."
             )
-            with naming(self.design.label_faults):
-                raise SeparationError(text)
+        return Method(scheme, estimator, read_family(outcome_family, estimator, self.labels))
 
     def _results(
         self,
         method: Method,
         options: CovarianceOptions,
+        *,
+        needs_overlap: bool = False,
         scores: Array | None = None,
         tuning: TuningPath | None = None,
     ) -> MediationResults:
-        sample = self.design.sample
-        with naming(self.design.label_faults):
-            estimate = method.estimate(sample if scores is None else replace(sample, scores=scores))
-        return MediationResults._of(self, method, estimate, options, tuning)
+        design = self.design
+        sample = design.sample if scores is None else replace(design.sample, scores=scores)
+        try:
+            if needs_overlap and design.overlap:
+                raise SeparationError(
+                    f"{' '.join(design.overlap[:5])} No weights can make up for that. Drop the "
+                    "term, merge the level with another, or leave those rows out with subset=."
+                )
+            estimate = method.estimate(sample, self.labels.estimand)
+        except EstimationError as error:
+            if scores is None:
+                remedies.explain(error, method.scheme, design)
+            with naming(design.label_faults):
+                raise
+        return self._announced(assemble.record_fit(method, estimate, design, options, tuning))
+
+    def _announced(self, record: Record) -> MediationResults:
+        if self._warning_prefix is not None:
+            for note in record.fit.notes + record.inference.notes:
+                note.prefixed(self._warning_prefix).emit()
+        return MediationResults(self, record)
+
+    def _as_ipw(self, results: MediationResults) -> MediationResults:
+        return self._announced(assemble.as_ipw(results._record))
 
 
-def _term_roles(mediators: Any, outcome_covariates: Any, outcome_mediators: Any) -> dict[str, Any]:
-    return {
-        "mediators": mediators,
-        "outcome_covariates": outcome_covariates,
-        "outcome_mediators": outcome_mediators,
-    }
+def _arguments(local: dict[str, Any]) -> dict[str, Any]:
+    return {name: local[name] for name in local.keys() - {"self", "cls", "subset"}}

@@ -9,12 +9,12 @@ from statsmed._options import check_choice, check_flag, check_range, strict_keyw
 from statsmed.design.sampling import read_scores
 from statsmed.models.base import MediationModel
 from statsmed.results.mediation import MediationResults
-from statsmed.schemes.cbps import BalancingScores
-from statsmed.schemes.propensity import PropensityWeights
-from statsmed.schemes.regression import ImpliedWeights
+from statsmed.weights.cbps import BalancingScores
+from statsmed.weights.propensity import PropensityWeights
+from statsmed.weights.regression import ImpliedWeights
 
 
-class CBPSMediation(MediationModel):
+class CBPSMediation(MediationModel, saved_as="cbps model"):
     """Mediation analysis with two-step covariate balancing propensity scores.
 
     "Two-step" means a score given the covariates, then one given the mediators too. It is not
@@ -55,11 +55,10 @@ class CBPSMediation(MediationModel):
         scheme = BalancingScores(bool(overidentified), weighting)
         method = self._method(scheme, estimator, outcome_family)
         options = self._covariance_options(cov_type, cov_kwds, use_t)
-        self._require_overlap()
-        return self._results(method, options)
+        return self._results(method, options, needs_overlap=True)
 
 
-class PropensityMediation(MediationModel):
+class PropensityMediation(MediationModel, saved_as="propensity model"):
     """Mediation analysis with normalised inverse-probability weights.
 
     See `MediationModel` for the arguments.
@@ -96,13 +95,12 @@ class PropensityMediation(MediationModel):
         method = self._method(scheme, estimator, outcome_family)
         options = self._covariance_options(cov_type, cov_kwds, use_t)
         if scores is None:
-            self._require_overlap()
-            return self._results(method, options)
+            return self._results(method, options, needs_overlap=True)
         known = read_scores(scores, self.design, self.frame)[self.design.order]
         return self._results(method, options, scores=known)
 
 
-class RegressionMediation(MediationModel):
+class RegressionMediation(MediationModel, saved_as="regression model"):
     """Mediation analysis by regression imputation, with separate regressions in each arm.
 
     See `MediationModel` for the arguments.

@@ -6,23 +6,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from statsmed._options import check_choice, check_keys
-from statsmed.errors import EstimationError, OptionError
-from statsmed.models.base import MediationModel
-from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
-from statsmed.models.minimal import MinimalWeightsMediation
+from statsmed.errors import EstimationError, NotApplicableError, OptionError
 from statsmed.results.comparison import Comparison
+from statsmed.storage.records import RESTORERS
 
-METHODS: dict[str, tuple[type[MediationModel], dict[str, Any]]] = {
-    "minimal": (MinimalWeightsMediation, {}),
-    "cbps": (CBPSMediation, {}),
-    "logit": (PropensityMediation, {}),
-    "logit_trimmed": (PropensityMediation, {"trim": 0.01}),
-    "regression": (RegressionMediation, {}),
+#: Each method's model, by the name that it is saved under, and its own options
+METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "minimal": ("minimal model", {}),
+    "cbps": ("cbps model", {}),
+    "logit": ("propensity model", {}),
+    "logit_trimmed": ("propensity model", {"trim": 0.01}),
+    "regression": ("regression model", {}),
 }
 
 
 def compare(
-    model: MediationModel,
+    model: Any,
     methods: Sequence[str] | None,
     estimators: Sequence[str] | None,
     options: Mapping[str, Mapping[str, Any]],
@@ -38,10 +37,10 @@ def compare(
     order: list[tuple[str, str]] = []
     for method in methods:
         kind, defaults = METHODS[method]
-        twin = kind._from_design(model.labels, model.design, model._specification, model.formula)
+        twin = RESTORERS[kind](model.labels, model.design, model._specification, model.formula)
         twin._warning_prefix = None
         own = {**common, **defaults, **options.get(method, {})}
-        wanted = ["regression"] if kind is RegressionMediation else estimators
+        wanted = ["regression"] if method == "regression" else estimators
         order += [(method, estimator) for estimator in wanted]
         try:
             # Both estimators use one set of weights, which matters when tuning draws at random.
@@ -51,8 +50,8 @@ def compare(
                 fitted = twin.fit(**{"outcome_family": outcome_family, **own})
             for estimator in wanted:
                 same = estimator == fitted.estimator
-                results[method, estimator] = fitted if same else fitted._as_ipw()
-        except EstimationError as error:
+                results[method, estimator] = fitted if same else twin._as_ipw(fitted)
+        except (EstimationError, NotApplicableError) as error:
             failures.update({(method, estimator): str(error) for estimator in wanted})
         twin._warning_prefix = ""
     comparison = Comparison(results, failures, tuple(order), model.labels)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from statsmed.data.frames import shape_of
 from statsmed.design.build import build_design, require_unchanged
-from statsmed.design.formula import variables_of
-from statsmed.design.losses import loss_notes
 from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
+from statsmed.design.screening.losses import loss_notes
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, OptionError, StatsmedError
-from statsmed.models.base import MediationModel
+from statsmed.formula.parser import variables_of
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
@@ -24,7 +24,7 @@ from statsmed.results.mediation import MediationResults
 _MAX_GROUPS = 100
 
 
-def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResults:
+def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     design, spec = model.design, model._specification
     if spec is None:
         raise StatsmedError("A saved or pickled model does not keep your frame. Build it again.")
@@ -38,6 +38,9 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
         spec = replace(
             spec, sample_weights=rows.spread(read_sample_weights(spec.sample_weights, rows, frame))
         )
+    if shape_of(spec.target):
+        target = rows.align(spec.target, "target", frame).to_numpy()
+        spec = replace(spec, target=rows.spread(target))
     if options.get("scores") is not None:
         known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
@@ -66,7 +69,7 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
     for note in loss_notes(spec, model.labels):
         note.emit()
     if clusters is None:
-        joint = block_diag(*(each._covariance for each in results.values()))
+        joint = block_diag(*(each._estimates.covariance for each in results.values()))
     else:
         joint = np.vstack(scores) @ np.vstack(scores).T
     max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
@@ -76,8 +79,14 @@ def fit_by(model: MediationModel, by: Any, options: dict[str, Any]) -> GroupResu
 def _design_of_group(spec: Specification, whole: Design, members: Array) -> Design:
     """The outcome keeps the whole sample's values: ``standardize(y)`` must mean one scale."""
     own = build_design(spec, whole.rows.positions[members])
+    ours, all_rows = own.labels.estimand, whole.labels.estimand
+    if ours.means != all_rows.means or ours.question.arms[:2] != all_rows.question.arms[:2]:
+        raise DataError(
+            "An arm, or a level of the mediator, has no rows, so the effects would not be those of "
+            "the other groups. Merge groups, or leave this one out with subset=."
+        )
     outcome = whole.in_row_order(whole.sample.outcome)[members][own.order]
-    labels = replace(own.labels, outcome_range=(float(outcome.min()), float(outcome.max())))
+    labels = replace(own.labels, outcome_range=whole.labels.outcome_range)
     return replace(own, sample=replace(own.sample, outcome=outcome), labels=labels)
 
 
@@ -97,7 +106,7 @@ def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
 
 
 def _fit_clustered(
-    model: MediationModel, whole: Design, clusters: Clusters, options: dict[str, Any]
+    model: Any, whole: Design, clusters: Clusters, options: dict[str, Any]
 ) -> tuple[MediationResults, Array]:
     """Fit a group, and give its scores for all clusters, since clusters may span groups."""
     by_source_row = whole.rows.spread(whole.in_row_order(clusters.codes)).astype(int)
@@ -108,6 +117,6 @@ def _fit_clustered(
     own = Clusters(codes, clusters.strata[present])
     check_clusters(own, model.design)
     results = model.fit(**{**options, "cov_kwds": {**options["cov_kwds"], "groups": own}})
-    scores = np.zeros((4, clusters.count))
-    scores[:, present] = results._sandwich().scores()
+    scores = np.zeros((len(model.labels.estimand.means), clusters.count))
+    scores[:, present] = results._record.sandwich.scores()
     return results, scores

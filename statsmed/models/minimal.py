@@ -7,17 +7,16 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from statsmed._options import Seed, check_choice, check_count, generator, strict_keywords
-from statsmed.design.labels import naming
-from statsmed.errors import InfeasibleBalanceError, OptionError
+from statsmed.errors import OptionError
 from statsmed.models.base import MediationModel
 from statsmed.models.options import read_tolerances
-from statsmed.numerics.dispersion import Dispersion, conjugate_of
 from statsmed.results.mediation import MediationResults
-from statsmed.schemes.minimal import MinimalWeights
-from statsmed.schemes.tuning import tune
+from statsmed.solver.dispersion import Dispersion, conjugate_of
+from statsmed.weights.minimal import MinimalWeights
+from statsmed.weights.tuning import tune
 
 
-class MinimalWeightsMediation(MediationModel):
+class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
     """Mediation analysis with two-step minimal-dispersion balancing weights.
 
     Step 1 weights one arm to the full sample on the covariates. Step 2 weights the other arm to
@@ -55,10 +54,12 @@ class MinimalWeightsMediation(MediationModel):
             The penalty on the weights.
         nonnegative : bool
             Whether to forbid negative weights. Entropy weights are positive either way.
-        tolerance : float, pair, dict, "auto" or "tune"
+        tolerance : float, pair, dict, "stable", "auto" or "tune"
             The imbalance allowed, in full-sample standard deviations: one number; a pair for
-            steps 1 and 2; or a dict by term, with other terms exact. "auto" is exact where that
-            is feasible, and elsewhere 20% above the least feasible tolerance. "tune" is the
+            the first step and the later ones; or a dict by term, with other terms exact.
+            "stable" is exact where those weights are steady, and elsewhere relaxes just far
+            enough to make them so; use it if exact balance fails. "auto" is exact where that is
+            feasible, and elsewhere 20% above the least feasible tolerance. "tune" is the
             paper's bootstrap choice.
         grid_size, n_resamples : int, optional
             For "tune": the tolerances tried in each step (500), and the resamples (50).
@@ -78,30 +79,24 @@ class MinimalWeightsMediation(MediationModel):
         Raises
         ------
         InfeasibleBalanceError
-            If no weights meet the tolerances. It names one that works.
+            If no weights meet the tolerances. It names the terms, and what to do.
         """
         check_choice("estimator", estimator, ("eif", "ipw"))
         conjugate_of(dispersion, nonnegative)
         options = self._covariance_options(cov_type, cov_kwds, use_t)
         rule = tolerance if isinstance(tolerance, str) else None
         if rule is not None:
-            check_choice("tolerance", rule, ("auto", "tune"))
+            check_choice("tolerance", rule, ("stable", "auto", "tune"))
         if rule != "tune" and (grid_size is not None or n_resamples is not None):
             raise OptionError("grid_size and n_resamples are for tolerance='tune'. Omit them.")
-        tolerances = read_tolerances(0 if rule else tolerance, self.design)
-        scheme = MinimalWeights(dispersion, bool(nonnegative), tolerances, auto=rule == "auto")
+        tolerances = () if rule else read_tolerances(tolerance, self.design)
+        scheme = MinimalWeights(dispersion, bool(nonnegative), tolerances, rule)
         method, path = self._method(scheme, estimator, outcome_family), None
-        try:
-            if rule == "tune":
-                grid_size = 500 if grid_size is None else grid_size
-                n_resamples = 50 if n_resamples is None else n_resamples
-                check_count("grid_size", grid_size, 2)
-                check_count("n_resamples", n_resamples, 1)
-                scheme, path = tune(
-                    scheme, self.design.sample, grid_size, n_resamples, generator(rng)
-                )
-            return self._results(replace(method, scheme=scheme), options, tuning=path)
-        except InfeasibleBalanceError as error:
-            error.args = (" ".join([str(error), *self.design.overlap[:5]]),)
-            with naming(self.design.label_faults):
-                raise
+        if rule == "tune":
+            grid_size = 500 if grid_size is None else grid_size
+            n_resamples = 50 if n_resamples is None else n_resamples
+            check_count("grid_size", grid_size, 2)
+            check_count("n_resamples", n_resamples, 1)
+            sample, estimand = self.design.sample, self.labels.estimand
+            scheme, path = tune(scheme, sample, estimand, grid_size, n_resamples, generator(rng))
+        return self._results(replace(method, scheme=scheme), options, tuning=path)

@@ -12,7 +12,8 @@ from statsmodels.genmod import families
 from statsmed._options import check_choice, check_range, suggestion
 from statsmed.design.record import Design, Labels
 from statsmed.errors import DataError, OptionError
-from statsmed.estimands import STEPS
+from statsmed.numerics.basis import CODED, HELD
+from statsmed.weights.minimal import Tolerance
 
 _FAMILIES = {
     "gaussian": (families.Gaussian, families.links.Identity, -np.inf, np.inf),
@@ -21,32 +22,29 @@ _FAMILIES = {
 }
 
 
-def read_tolerances(tolerance: Any, design: Design) -> tuple[dict[str, float], ...]:
-    """For each weight vector, the terms that have a positive tolerance."""
+def read_tolerances(tolerance: Any, design: Design) -> tuple[Tolerance, ...]:
+    """One for each step. The second of a pair is for every step after the first of its chain."""
     is_pair = isinstance(tolerance, tuple | list) or np.ndim(tolerance) > 0
     pair = tolerance if is_pair and not isinstance(tolerance, pd.Series) else (tolerance, tolerance)
     if len(pair) != 2:
         raise OptionError(
             "tolerance must be a number, a pair (step 1, step 2), a dict from term to number, "
-            f"'auto' or 'tune'; it has {len(pair)} entries."
+            f"'stable', 'auto' or 'tune'; it has {len(pair)} entries."
         )
-    by_step = []
+    by_depth: list[Tolerance] = []
     for step, given in enumerate(pair, start=1):
-        names = design.sample.basis.term_names(step)
         if isinstance(given, Mapping | pd.Series):
             # A dict for both steps may name mediators; one for step 1 alone may not.
-            last = 2 if pair[0] is pair[1] else step
-            by_column = _by_column(dict(given), design, last)
+            by_depth.append(_by_column(dict(given), design, 2 if pair[0] is pair[1] else step))
         else:
             check_range("tolerance", given, 0, np.inf, "[)")
-            by_column = dict.fromkeys(names, given)
-        by_step.append({name: float(by_column[name]) for name in names if by_column.get(name)})
-    return tuple(by_step[step - 1] for _, step in STEPS)
+            by_depth.append(float(given))
+    return tuple(by_depth[step.depth > 1] for step in design.labels.estimand.steps)
 
 
-def _by_column(given: dict[Any, Any], design: Design, step: int) -> dict[str, float]:
-    """Spread each term's tolerance over its columns; a column's own entry comes first."""
-    labels = design.labels
+def _by_column(given: dict[Any, Any], design: Design, step: int) -> Tolerance:
+    """Spread each term's tolerance over all its levels; a column's own entry comes first."""
+    labels, basis = design.labels, design.sample.basis
     terms = {*labels.covariates, *(labels.mediators if step == 2 else ())}
     known = {_key(name): name for name in (*design.origins, *labels.covariates, *labels.mediators)}
     values = {}
@@ -60,11 +58,17 @@ def _by_column(given: dict[Any, Any], design: Design, step: int) -> dict[str, fl
             where = "" if step == 2 else " in step 1"
             raise OptionError(f"tolerance names {name!r}, which is not balanced{where}. Remove it.")
         check_range(f"The tolerance of {name}", value, 0, np.inf, "[)")
-        values[found] = value
-    return {
-        column: values.get(column, values.get(origin[0], 0))
-        for column, origin in design.origins.items()
-    }
+        values[found] = float(value)
+    # Naming a term's columns takes its coding as written: the levels that it leaves out are free.
+    as_coded = {design.origins[name][0] for name in values if name not in terms}
+    tolerances = {}
+    for name, use in zip(basis.names, basis.uses.tolist(), strict=True):
+        term = design.origins[name][0]
+        if name in values or use & (CODED if term in as_coded else HELD):
+            tolerances[name] = values.get(name, values.get(term, 0.0))
+        elif use & HELD:
+            tolerances[name] = np.inf
+    return tolerances if any(values.values()) else 0.0
 
 
 def _key(name: Any) -> str:
@@ -90,6 +94,11 @@ def read_family(family: Any, estimator: str, labels: Labels) -> str:
                 "outcome_family must be statsmodels' Gaussian(), Binomial() or Poisson() with its "
                 "default link, or the name of one."
             )
+    if name != "gaussian" and not labels.estimand.plain_chains:
+        raise OptionError(
+            f"estimand={labels.question.kind!r} needs the blocks to add up in the outcome, and "
+            f"under the {name} family they do not. Omit outcome_family."
+        )
     (low, high), (least, most) = labels.outcome_range, _FAMILIES[name][2:]
     if low < least or high > most:
         raise DataError(

@@ -1,1 +1,1 @@
-"""Functions from arrays to frozen records. Nothing here knows pandas or statsmodels."""
+"""Arrays that the engine works on: bases, samples, clusters and regressions."""

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from statsmed.errors import DataError
-from statsmed.numerics.linalg import Array, cholesky, gram, invert_upper, row_blocks
+from statsmed.numerics.linalg import Array, Projection, cholesky, gram, invert_upper, row_blocks
 
 # Standardising is enough while the correlation matrix has no eigenvalue below this.
 _WELL_CONDITIONED = 1e-4
 # Variation below this share of a value's size is rounding error.
 _ROUNDING = 2e-14
 
+# What a term is for: a column as the formula codes it, one that a tolerance holds, and one that
+# the balance table shows. A reference level is not coded, and a contrast is only coded.
+CODED, HELD, SHOWN = 1, 2, 4
+
 
 @dataclass(frozen=True)
 class Basis:
-    """The bases of both steps: C(X) is the leading part of B(M, X).
+    """The covariates, then each block of mediator terms, so that a step uses leading columns.
 
     Term j is ``centres[j] + scales[j] * (matrix @ loadings[:, j])``. `matrix` has full rank
     and starts with ones. A collinear term keeps its loadings, so that a tolerance still
-    binds it; a constant term is left out. `widths` and `term_counts` are by step.
+    binds it; a constant term is left out. `widths` and `term_counts` run over the blocks.
     """
 
     matrix: Array
@@ -31,50 +37,115 @@ class Basis:
     names: tuple[str, ...]
     centres: Array
     scales: Array
-    widths: tuple[int, int]
-    term_counts: tuple[int, int]
+    uses: Array
+    widths: tuple[int, ...]
+    term_counts: tuple[int, ...]
     redundant: tuple[str, ...]
 
-    def columns(self, step: int) -> Array:
-        return self.matrix[:, : self.widths[step - 1]]
+    @property
+    def n_blocks(self) -> int:
+        return len(self.widths) - 1
 
-    def term_loadings(self, step: int) -> Array:
-        return self.loadings[: self.widths[step - 1], : self.term_counts[step - 1]]
+    @cached_property
+    def term_blocks(self) -> Array:
+        return np.searchsorted(self.term_counts, np.arange(len(self.names)), side="right")
 
-    def term_names(self, step: int) -> tuple[str, ...]:
-        return self.names[: self.term_counts[step - 1]]
+    def columns(self, blocks: int) -> Array:
+        return self.matrix[:, : self.widths[blocks]]
 
-    def terms(self, step: int) -> Array:
+    def select(self, blocks: int, use: int) -> Array:
+        """The positions of the terms that have this use."""
+        return np.flatnonzero(self.uses[: self.term_counts[blocks]] & use)
+
+    def term_loadings(self, blocks: int, terms: Array) -> Array:
+        return self.loadings[: self.widths[blocks], terms]
+
+    def term_names(self, blocks: int, use: int = CODED) -> tuple[str, ...]:
+        return tuple(self.names[j] for j in self.select(blocks, use).tolist())
+
+    def values(self, terms: Array) -> Array:
         """The terms in their own units."""
-        count = self.term_counts[step - 1]
-        standard = self.columns(step) @ self.term_loadings(step)
-        return standard * self.scales[:count] + self.centres[:count]
+        return self.matrix @ self.loadings[:, terms] * self.scales[terms] + self.centres[terms]
 
-    def standard_coefficients(self, coefficients: Array, step: int) -> Array:
-        """Coefficients of `matrix` as those of the standardised terms; zero if redundant."""
-        loadings = self.term_loadings(step)[1:]
+    def standard_coefficients(self, coefficients: Array, blocks: int) -> Array:
+        """Coefficients of `matrix` as those of the standardised coded terms; zero if redundant."""
+        loadings = self.term_loadings(blocks, self.select(blocks, CODED))[1:]
         result = np.zeros(loadings.shape[1])
         if len(loadings):
             leading = (loadings != 0).argmax(axis=1)
             result[leading] = solve_triangular(loadings[:, leading], coefficients[1:])
         return result
 
-    def own_coefficients(self, coefficients: Array, step: int) -> Array:
+    def own_coefficients(self, coefficients: Array, blocks: int) -> Array:
         """Coefficients of `matrix` as an intercept and a slope per term in its own units."""
-        standard = self.standard_coefficients(coefficients, step)
-        slopes = standard / self.scales[: len(standard)]
-        shift = standard @ self.term_loadings(step)[0] + slopes @ self.centres[: len(slopes)]
+        standard, terms = (
+            self.standard_coefficients(coefficients, blocks),
+            self.select(blocks, CODED),
+        )
+        slopes = standard / self.scales[terms]
+        shift = standard @ self.loadings[0, terms] + slopes @ self.centres[terms]
         return np.concatenate([[coefficients[0] - shift], slopes])
+
+    def block_map(self, block: int) -> Array:
+        """The matrix that keeps, of a combination of all the columns, one block's terms alone."""
+        coded = self.select(-1, CODED)
+        leading = coded[(self.loadings[1:, coded] != 0).argmax(axis=1)]
+        square = np.column_stack([np.eye(len(self.loadings), 1), self.loadings[:, leading]])
+        kept = np.append(False, self.term_blocks[leading] == block)
+        return square[:, kept] @ invert_upper(square)[kept]
+
+    def projection(
+        self, blocks: int, rows: slice, weights: Array, span: Array | None = None
+    ) -> Projection:
+        return Projection(self.columns(blocks), rows, weights, span, partial(self._size, blocks))
+
+    def _size(self, blocks: int) -> Array:
+        """The least sum of squared slopes, each per range of its term, as a quadratic form.
+
+        Every level counts, so it depends on no reference level, order, unit or sampling weight.
+        """
+        loadings = self.term_loadings(blocks, self.select(blocks, SHOWN))
+        ranges = np.array([np.ptp(self.columns(blocks) @ column) for column in loadings.T])
+        scaled = loadings[1:] / np.where(ranges > 1e-9, ranges, 1)
+        inverse = np.linalg.pinv(scaled, rcond=1e-13)
+        return np.pad(inverse.T @ inverse, (1, 0))
+
+    @cached_property
+    def gram(self) -> Array:
+        """The columns' mean cross-products, unweighted."""
+        return gram(self.matrix) / len(self.matrix)
+
+    def locate(self, values: Array, blocks: int) -> tuple[Array, Array, Array]:
+        """Centres, scales and loadings of more terms. Loadings are NaN outside the blocks' span."""
+        width, centres = self.widths[blocks], values.mean(axis=0)
+        values -= centres
+        variances = np.einsum("ij,ij->j", values, values) / len(values)
+        moments = (values.T @ self.columns(blocks)).T / len(values)
+        slopes = np.linalg.solve(self.gram[:width, :width], moments)
+        scales = np.sqrt(variances) * (np.sqrt(variances) > _ROUNDING * np.abs(centres))
+        loadings = np.zeros((len(self.loadings), len(scales)))
+        loadings[:width] = slopes / np.where(scales > 0, scales, 1)
+        loadings[:, ((slopes * moments).sum(axis=0) < (1 - 1e-8) * variances) & (scales > 0)] = (
+            np.nan
+        )
+        return centres, scales, loadings
 
     def take(self, keep: Array) -> Basis:
         return replace(self, matrix=self.matrix.T.compress(keep, axis=1).T)
 
     def without(self, names: set[str]) -> Basis:
-        keep = np.array([name not in names for name in self.names])
-        workspace = allocate(len(self.matrix), int(keep.sum()))
-        workspace[:, 1:] = self.terms(2)[:, keep]
-        n_covariates = int(keep[: self.term_counts[0]].sum())
-        return build_basis(workspace, tuple(compress(self.names, keep)), n_covariates)
+        keep = np.flatnonzero([name not in names for name in self.names])
+        workspace = allocate(len(self.matrix), len(keep))
+        workspace[:, 1:] = self.values(keep)
+        counts = np.searchsorted(keep, self.term_counts).tolist()
+        shorter = build_basis(workspace, tuple(self.names[j] for j in keep), counts)
+        # A margin, such as m in m:h, takes the place of the terms that held it.
+        uses = dict(zip(self.names, self.uses.tolist(), strict=True))
+        kept = [
+            CODED | (uses[name] or (HELD | SHOWN) * (name not in shorter.redundant))
+            for name in shorter.names
+        ]
+        return replace(shorter, uses=np.array(kept, dtype=int))
 
 
 def allocate(n_rows: int, n_terms: int) -> Array:
@@ -84,8 +155,8 @@ def allocate(n_rows: int, n_terms: int) -> Array:
     return workspace
 
 
-def build_basis(workspace: Array, names: tuple[str, ...], n_covariates: int) -> Basis:
-    """Turn a filled `allocate` array into a basis, in place."""
+def build_basis(workspace: Array, names: tuple[str, ...], counts: Sequence[int]) -> Basis:
+    """Turn a filled `allocate` array into a basis, in place. Each block ends at one of `counts`."""
     centres, scales, products = _centre(workspace, names)
     varying = scales > _ROUNDING * np.abs(centres)
     for place, source in enumerate(np.flatnonzero(varying), start=1):
@@ -102,19 +173,23 @@ def build_basis(workspace: Array, names: tuple[str, ...], n_covariates: int) -> 
         magnitudes = np.concatenate([[1.0], 1 + np.abs(centres) / scales])
         loadings, independent = _orthonormalise(standard, magnitudes)
 
-    first = int(varying[:n_covariates].sum())
+    term_counts = tuple(int(varying[:count].sum()) for count in counts)
     informative = varying.copy()
     informative[varying] = independent[1:]
-    return Basis(
+    basis = Basis(
         matrix=standard[:, : len(loadings)],
         loadings=loadings[:, 1:],
         names=tuple(compress(names, varying)),
         centres=centres,
         scales=scales,
-        widths=(int(independent[: first + 1].sum()), len(loadings)),
-        term_counts=(first, len(scales)),
+        uses=np.full(len(scales), CODED | HELD | SHOWN),
+        widths=tuple(int(independent[: count + 1].sum()) for count in term_counts),
+        term_counts=term_counts,
         redundant=tuple(compress(names, ~informative)),
     )
+    if loadings is identity:
+        basis.__dict__["gram"] = correlations
+    return basis
 
 
 def _centre(workspace: Array, names: tuple[str, ...]) -> tuple[Array, Array, Array]:

@@ -47,20 +47,19 @@ class Regression:
     converged: bool = True
     iterations: int = 0
 
-    def response_loadings(self, fitted_loadings: Array) -> Array:
-        """How ``fitted_loadings @ fitted`` moves with each row's response.
+    def gradient(self, rows: slice, loadings: Array) -> Array:
+        """The derivative of ``loadings @ fitted[rows]`` by the coefficients."""
+        if self.slopes is not None:
+            loadings = loadings * self.slopes[rows]
+        return loadings @ self.information.matrix[rows]
+
+    def response_loadings(self, gradient: Array) -> Array:
+        """How ``gradient @ coefficients`` moves with each row's response.
 
         Times `residuals`, this is also how it moves with each row's log sampling weight.
         """
-        if self.slopes is not None:
-            fitted_loadings = fitted_loadings * self.slopes
-        return self.index_response_loadings(fitted_loadings)
-
-    def index_response_loadings(self, index_loadings: Array) -> Array:
-        """The same, for a combination of the linear indices."""
-        matrix = self.information.matrix
-        direction = self.information.solve(index_loadings @ matrix)
-        return self.shares * (matrix[self.information.rows] @ direction)
+        information = self.information
+        return self.shares * (information.matrix[information.rows] @ information.solve(gradient))
 
 
 def regress(least_squares: Projection, response: Array, family: str) -> Regression:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 Array = NDArray[Any]
 
@@ -21,6 +22,8 @@ _BLOCK_CELLS = 24_000
 _SWEEP_CELLS = 150_000
 # A column counts as dependent when this share of its square is left after the earlier ones.
 _DEPENDENT = 1e-10
+# A residual with a leverage this near one is zero whatever the data, and nothing restores it.
+SATURATED = 1 - 1e-9
 
 
 def row_blocks(matrix: Array, cells: int = _BLOCK_CELLS) -> list[slice]:
@@ -95,13 +98,16 @@ def inverse_root(square: Array) -> Array:
 class Projection:
     """Weighted least squares on some rows of a matrix, factorised once for many responses.
 
-    `span`, if given, restricts the regressors to ``matrix @ span``.
+    `span`, if given, restricts the regressors to ``matrix @ span``. Where these rows leave
+    coefficients open, those of least `size` (a quadratic form) are taken, so that predictions
+    for other rows do not depend on the order of the columns.
     """
 
     matrix: Array
     rows: slice
     weights: Array
     span: Array | None = None
+    size: Callable[[], Array] | None = None
 
     @cached_property
     def gram(self) -> Array:
@@ -109,9 +115,21 @@ class Projection:
 
     @cached_property
     def root(self) -> Array:
-        if self.span is None:
-            return inverse_root(self.gram)
-        return self.span @ inverse_root(self.span.T @ self.gram @ self.span)
+        if self.span is not None:
+            return self.span @ inverse_root(self.span.T @ self.gram @ self.span)
+        root = inverse_root(self.gram)
+        if self.size is None or root.shape[1] == len(root):
+            return root
+        leftover = np.eye(len(root)) - root @ (root.T @ self.gram)
+        idle = np.linalg.svd(leftover)[0][:, : len(root) - root.shape[1]]
+        pull = idle.T @ self.size()
+        return root - idle @ np.linalg.pinv(pull @ idle, rcond=1e-13, hermitian=True) @ pull @ root
+
+    def reaches(self, means: Array) -> bool:
+        """Whether some combination of these rows has these means, whatever its signs."""
+        if self.root.shape[1] == len(means):
+            return True
+        return bool(np.abs(self.gram @ self.solve(means) - means).max() < 1e-6)
 
     def solve(self, moments: Array) -> Array:
         return self.root @ (moments @ self.root)
@@ -128,24 +146,37 @@ class Projection:
             np.subtract(response[rows], matrix[rows] @ coefficients, out=residuals[rows])
         return residuals
 
-    def leverages(self) -> Array:
+    @cached_property
+    def corrections(self) -> tuple[Array, int]:
+        """``(1 - h) ** -1/2`` for each row's leverage h, and how many have a leverage of one."""
         matrix = self.matrix[self.rows]
         squares = np.empty(len(matrix))
         for rows in row_blocks(matrix):
             whitened = self.root.T @ matrix[rows].T
             np.einsum("ij,ij->j", whitened, whitened, out=squares[rows])
         squares *= self.weights
-        return squares
+        saturated = squares > SATURATED
+        squares[saturated] = 0
+        free = np.sqrt(np.subtract(1, squares, out=squares), out=squares)
+        return np.reciprocal(free, out=free), int(np.count_nonzero(saturated))
 
-    def unrestricted(self) -> Projection:
-        """The regression on the whole matrix, sharing this one's cross-products."""
-        if self.span is None:
-            return self
-        whole = Projection(self.matrix, self.rows, self.weights)
+    @cached_property
+    def _whole(self) -> Projection:
+        whole = replace(self, span=None)
         whole.__dict__["gram"] = self.gram
         return whole
 
-    def widened(self, other: Array) -> Projection:
-        """The regression on these regressors and the columns of `other` together."""
-        own = self.matrix if self.span is None else self.matrix @ self.span
-        return Projection(np.hstack([own, other]), self.rows, self.weights)
+    def unrestricted(self) -> Projection:
+        """The regression on the whole matrix, sharing this one's cross-products."""
+        return self if self.span is None else self._whole
+
+    def widened(self, other: Projection) -> Projection:
+        """The regression on these regressors and those of `other` together."""
+        span = np.eye(self.matrix.shape[1]) if self.span is None else self.span
+        own = self.matrix if self.span is None else self.matrix @ span
+
+        def size() -> Array:
+            assert self.size is not None and other.size is not None
+            return block_diag(span.T @ self.size() @ span, other.size())
+
+        return Projection(np.hstack([own, other.matrix]), self.rows, self.weights, size=size)

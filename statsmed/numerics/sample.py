@@ -2,97 +2,154 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
-from statsmed.errors import EstimationError
+from statsmed.estimands.chains import Group
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection
+
+Kept = TypeVar("Kept")
+_FIRST_CELL = {"covariates": 0, "mediators": 1, "outcome": 2}
+
+
+def group_rows(cells: Array, group: Group) -> slice:
+    """Where a group lies among rows that are sorted into `cells`."""
+    own = cells[group.arm].tolist()
+    start = int(cells[: group.arm].sum())
+    if group.level is None:
+        return slice(start + sum(own[: _FIRST_CELL[group.having]]), start + sum(own))
+    start += sum(own[: 2 + group.level])
+    return slice(start, start + own[2 + group.level])
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows of positive sampling weight, controls first, so that each arm is a slice.
+    """Rows of positive sampling weight, sorted so that every `Group` is a slice.
 
-    `shares` are the sampling weights, scaled to sum to one. `outcome_basis` is `basis` itself
+    `cells` counts, for each arm, the rows that lack mediators, those that lack only the outcome,
+    and the complete ones (by level, if a mediator is held fixed). What a row lacks is filled with
+    a finite number that nothing reads. `shares` are the sampling weights, scaled to sum to one.
+    `members` marks the population, unless that is all rows. `outcome_basis` is `basis` itself
     unless the outcome regressions have their own terms. `scores` holds known values of
     P(D = 1 | X) and P(D = 1 | M, X).
     """
 
     outcome: Array
     shares: Array
-    n_control: int
+    cells: Array
     basis: Basis
     outcome_basis: Basis
+    members: Array | None = None
     scores: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
 
-    def rows(self, arm: int) -> slice:
-        return slice(self.n_control, len(self)) if arm else slice(0, self.n_control)
-
-    def indicator(self, arm: int) -> Array:
-        member = np.zeros(len(self))
-        member[self.rows(arm)] = 1.0
-        return member
-
     @cached_property
-    def arm_shares(self) -> tuple[Array, Array]:
-        """The sampling weights of each arm, scaled to sum to one there."""
-        control, treated = self.shares[self.rows(0)], self.shares[self.rows(1)]
-        return control / control.sum(), treated / treated.sum()
-
-    @cached_property
-    def column_means(self) -> Array:
-        return self.shares @ self.basis.matrix
-
-    @cached_property
-    def _regressions(self) -> dict[tuple[int, int, bool], Projection]:
+    def _kept(self) -> dict[Hashable, Any]:
         return {}
 
-    def regression(self, arm: int, step: int, basis: Basis) -> Projection:
-        """Least squares within an arm. Both steps share one pass over the rows."""
-        key = (arm, step, basis is self.basis)
-        if key not in self._regressions:
-            projection = Projection(basis.columns(step), self.rows(arm), self.arm_shares[arm])
-            if step == 1:
-                width = basis.widths[0]
-                projection.__dict__["gram"] = self.regression(arm, 2, basis).gram[:width, :width]
-            self._regressions[key] = projection
-        return self._regressions[key]
+    def once(self, key: Hashable, compute: Callable[[], Kept]) -> Kept:
+        """Work that several steps share."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def rows(self, group: Group) -> slice:
+        return self.once(group, lambda: group_rows(self.cells, group))
+
+    def arm(self, arm: int) -> slice:
+        return self.rows(Group(arm, "covariates"))
+
+    @property
+    def cell_rows(self) -> list[slice]:
+        ends = [0, *np.cumsum(self.cells).tolist()]
+        return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
+
+    def mask(self, rows: slice) -> Array:
+        marked = np.zeros(len(self), dtype=bool)
+        marked[rows] = True
+        return marked
+
+    def base(self, rows: slice) -> Array:
+        """The sampling weights of some rows, scaled to sum to one there."""
+        key = ("base", rows.start, rows.stop)
+        return self.once(key, lambda: self.shares[rows] / self.shares[rows].sum())
 
     @cached_property
-    def term_deviations(self) -> Array:
-        """Full-sample standard deviations of the standardised terms, under `shares`."""
-        loadings = self.basis.loadings
-        products = sum(
-            self.shares[self.rows(arm)].sum() * self.regression(arm, 2, self.basis).gram
-            for arm in (0, 1)
-        )
-        variances = (loadings * (products @ loadings)).sum(axis=0)
-        return np.sqrt(np.maximum(variances - (self.column_means @ loadings) ** 2, 1e-12))
+    def population(self) -> Array:
+        """Each row's share of the population."""
+        if self.members is None:
+            return self.shares
+        return self.shares * self.members / (self.shares @ self.members)
+
+    def population_means(self, basis: Basis) -> Array:
+        return self.once(("means", basis is self.basis), lambda: self.population @ basis.columns(0))
+
+    def regression(self, rows: slice, blocks: int, basis: Basis) -> Projection:
+        """Least squares within some rows. All its sets of blocks share one pass over them."""
+
+        def project() -> Projection:
+            projection = basis.projection(blocks, rows, self.base(rows))
+            if blocks < basis.n_blocks:
+                width, whole = basis.widths[blocks], self.regression(rows, basis.n_blocks, basis)
+                projection.__dict__["gram"] = whole.gram[:width, :width]
+            return projection
+
+        return self.once((rows.start, rows.stop, blocks, basis is self.basis), project)
+
+    @cached_property
+    def term_rows(self) -> list[tuple[slice, list[slice]]]:
+        """Runs of terms, each with the rows on which it is observed."""
+
+        def observed(having: Any) -> list[slice]:
+            return [self.rows(Group(arm, having)) for arm in range(len(self.cells))]
+
+        if not self.cells[:, 0].any():
+            return [(slice(None), observed("covariates"))]
+        count = self.basis.term_counts[0]
+        return [(slice(count), observed("covariates")), (slice(count, None), observed("mediators"))]
+
+    @cached_property
+    def term_moments(self) -> tuple[Array, Array]:
+        """Means and deviations of the standardised terms, over all the rows that have them."""
+        means, squares = np.empty((2, len(self.basis.names)))
+        for terms, parts in self.term_rows:
+            products = np.sum(
+                [
+                    self.shares[rows].sum()
+                    * self.regression(rows, self.basis.n_blocks, self.basis).gram
+                    for rows in parts
+                    if rows.stop > rows.start
+                ],
+                axis=0,
+            )
+            loadings = self.basis.loadings[:, terms]
+            moved = products @ loadings / products[0, 0]
+            means[terms], squares[terms] = moved[0], (loadings * moved).sum(axis=0)
+        return means, np.sqrt(np.maximum(squares - means**2, 1e-12))
 
     def reweighted(self, multipliers: Array) -> Sample:
         """The sample with each sampling weight multiplied, less the rows that fall to zero."""
         shares = self.shares * (multipliers / (self.shares @ multipliers))
         keep = shares > 0
         if keep.all():
-            return Sample(
-                self.outcome, shares, self.n_control, self.basis, self.outcome_basis, self.scores
-            )
-        n_control = int(keep[self.rows(0)].sum())
-        if n_control in (0, keep.sum()):
-            raise EstimationError("One arm has no rows.")
+            return replace(self, shares=shares)
+        kept_before = np.concatenate([[0], np.cumsum(keep)])
+        cells = np.diff(kept_before[np.cumsum(self.cells)], prepend=0).reshape(self.cells.shape)
         basis = self.basis.take(keep)
-        shared = self.outcome_basis is self.basis
         return Sample(
             self.outcome[keep],
             shares[keep],
-            n_control,
+            cells,
             basis,
-            basis if shared else self.outcome_basis.take(keep),
+            basis if self.outcome_basis is self.basis else self.outcome_basis.take(keep),
+            None if self.members is None else self.members[keep],
             None if self.scores is None else self.scores[keep],
         )

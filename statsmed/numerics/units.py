@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,20 +31,20 @@ class Clusters:
         occupied = self.strata[np.bincount(self.codes, minlength=self.count) > 0]
         return max(len(occupied) - len(np.unique(occupied)), 1)
 
-    @property
-    def stratum_factors(self) -> Array:
-        sizes = np.bincount(self.strata)
-        return np.sqrt(sizes / (sizes - 1) * (self.count - 1) / self.count)
-
-    def total(self, values: Array, rows: slice = slice(None)) -> Array:
+    def total(self, values: Iterable[Array], rows: slice = slice(None)) -> Array:
         """Sum each row of `values` within clusters."""
         return np.array([np.bincount(self.codes[rows], each, self.count) for each in values])
 
-    def centre(self, totals: Array) -> Array:
-        """Remove each stratum's mean, and make up for the degrees of freedom beyond the first."""
+    def deviations(self, totals: Array) -> Array:
+        """Each cluster's totals less the mean of its stratum."""
         sizes = np.bincount(self.strata)
         means = np.array([np.bincount(self.strata, each) / sizes for each in totals])
-        return (totals - means[:, self.strata]) * self.stratum_factors[self.strata]
+        return totals - means[:, self.strata]
+
+    def centre(self, totals: Array) -> Array:
+        """Remove each stratum's mean, and make up for the degrees of freedom beyond the first."""
+        sizes = np.bincount(self.strata)[self.strata]
+        return self.deviations(totals) * np.sqrt(sizes / (sizes - 1) * (1 - 1 / self.count))
 
     def draw(self, rng: np.random.Generator, smooth: bool) -> Array:
         """Bootstrap multipliers for the rows, with mean and variance one in every stratum.

@@ -10,7 +10,6 @@ import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 
 from statsmed.errors import NotApplicableError, Note
-from statsmed.estimands import MEANINGS
 from statsmed.report import escaping
 from statsmed.report.tables import WIDTH, Cell, Table, csv_lines, fixed, number, pvalue
 from statsmed.report.text import columns, wrap
@@ -110,7 +109,3 @@ def inference_table(
 def interval_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
     rows = [[str(name), *estimate_cells(row)] for name, row in frame.iterrows()]
     return Table(rows, ["", "estimate", "std err", *interval_header(alpha)], title)
-
-
-def meanings_table(effects: Iterable[str] = MEANINGS) -> Table:
-    return Table([[effect, MEANINGS[effect]] for effect in effects])

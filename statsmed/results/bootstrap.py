@@ -2,52 +2,35 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from statsmed._options import (
-    Seed,
     check_alpha,
-    check_choice,
-    check_count,
-    check_range,
-    generator,
     strict_keywords,
 )
+from statsmed.analyses.bootstrap import METHODS, failure_notes
+from statsmed.analyses.inference import TIDY_COLUMNS, critical_values
 from statsmed.design.record import Labels
-from statsmed.errors import EstimationError, FailedReplicatesWarning, Note, OptionError
-from statsmed.estimands import CONTRASTS, EFFECTS
+from statsmed.errors import Note, OptionError
+from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.resampling import Refit, unidentified_terms
-from statsmed.parallel import run_replicates
-from statsmed.report.summary import Summary, interval_table, meanings_table
+from statsmed.report.summary import Summary, interval_table
 from statsmed.report.tables import Table
-from statsmed.results import diagnostics
-from statsmed.results.fit import Fit
-from statsmed.results.inference import TIDY_COLUMNS, critical_values
-from statsmed.results.saveable import Saveable
+from statsmed.results import facts
+from statsmed.storage.saveable import Saveable
+from statsmed.variance.contrasts import Estimates, combine
 
-if TYPE_CHECKING:
-    from statsmed.results.mediation import MediationResults
-
-MIN_REPS = 50
 # Below this, a normal 95% interval covers less than 93.6%.
 _FEW_DF = 20
-_METHODS = {
-    "multiplier": "normal multipliers on the influence function",
-    "exponential": "refits under random positive weights",
-    "resample": "refits on resamples",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResults(Saveable):
-    """Replicates of the five effects, and intervals from them.
+class BootstrapResults(Saveable, saved_as="bootstrap results"):
+    """Replicates of the effects, and intervals from them.
 
     Attributes
     ----------
@@ -65,6 +48,10 @@ class BootstrapResults(Saveable):
     units: str
 
     @property
+    def _estimates(self) -> Estimates:
+        return Estimates(self.fit.means, np.cov(self.draws.T), lambda _: self.df)
+
+    @property
     def n_failed(self) -> int:
         """The number of replicates that could not be fitted."""
         return sum(self.failures.values())
@@ -77,12 +64,16 @@ class BootstrapResults(Saveable):
     @property
     def replicates(self) -> pd.DataFrame:
         """The effects in each replicate that was fitted."""
-        return pd.DataFrame(self.draws @ CONTRASTS.T, columns=list(EFFECTS))
+        estimand = self.labels.estimand
+        values = combine(estimand.contrasts, self.draws.T).T
+        vanishing = self._estimates.vanishing(estimand.contrasts)
+        return pd.DataFrame(np.where(vanishing, 0.0, values), columns=estimand.names)
 
     @property
     def params(self) -> pd.Series:
         """The original estimates."""
-        return pd.Series(CONTRASTS @ self.fit.means, list(EFFECTS))
+        estimand = self.labels.estimand
+        return pd.Series(self._estimates.values(estimand.contrasts), estimand.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -97,7 +88,7 @@ class BootstrapResults(Saveable):
             beyond = (self._standardised >= normal).sum()
         else:
             beyond = 2 * np.minimum((self.replicates <= 0).sum(), (self.replicates >= 0).sum())
-        return ((1 + beyond) / (1 + len(self.draws))).clip(upper=1)
+        return ((1 + beyond) / (1 + len(self.draws))).clip(upper=1).where(self.bse > 0)
 
     @property
     def _standardised(self) -> pd.DataFrame:
@@ -112,7 +103,7 @@ class BootstrapResults(Saveable):
         """Confidence limits, in columns 0 and 1.
 
         Refits give percentile intervals. Multiplier intervals are symmetric, and carry the
-        fit's degrees of freedom. Simultaneous intervals cover all five effects at once; they
+        fit's degrees of freedom. Simultaneous intervals cover all the effects at once; they
         come from the largest standardised deviation in each replicate, and always contain the
         single intervals.
         """
@@ -123,13 +114,13 @@ class BootstrapResults(Saveable):
                 f"{np.ceil(2 / alpha):.0f}."
             )
         if self.method == "multiplier":
-            lower, upper = self._symmetric_limits(self._standardised, alpha)
+            lower, upper = self._symmetric_limits(self._standardised.fillna(0), alpha)
         else:
             lower, upper = _quantile(self.replicates, [alpha / 2, 1 - alpha / 2])
         if simultaneous:
             joint = self._symmetric_limits(self._standardised.max(axis=1), alpha)
             lower, upper = np.minimum(lower, joint[0]), np.maximum(upper, joint[1])
-        return pd.DataFrame({0: lower, 1: upper}, list(EFFECTS))
+        return pd.DataFrame({0: lower, 1: upper}, self.labels.estimand.names)
 
     def _symmetric_limits(self, deviations: pd.DataFrame | pd.Series, alpha: float) -> Array:
         """The deviations' quantile, as a normal one, becomes the t quantile with the same tail."""
@@ -154,19 +145,19 @@ class BootstrapResults(Saveable):
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
         """Intervals for each effect, and for all at once."""
-        facts = diagnostics.data_facts(self.labels) + diagnostics.method_facts(self.fit)
-        facts.append(["Bootstrap:", f"{_METHODS[self.method]}, by {self.units}"])
-        facts.append(["Replicates:", f"{self.reps}, of which {self.n_failed} failed"])
+        lines = facts.data_facts(self.labels) + facts.method_facts(self.fit)
+        lines.append(["Bootstrap:", f"{METHODS[self.method]}, by {self.units}"])
+        lines.append(["Replicates:", f"{self.reps}, of which {self.n_failed} failed"])
         tables = [
-            Table(facts),
+            Table(lines),
             interval_table(self.summary_frame(alpha), alpha, "Each effect on its own"),
             interval_table(self.summary_frame(alpha, simultaneous=True), alpha, "Simultaneous"),
-            meanings_table(),
+            facts.meanings_table(self.labels),
         ]
-        notes = [*_failure_notes(self.failures, self.reps), *self.fit.notes]
-        if self.method != "multiplier" and self.df.min() < _FEW_DF:
+        notes = [*failure_notes(self.failures, self.reps), *self.fit.notes]
+        if self.method != "multiplier" and np.nanmin(self.df) < _FEW_DF:
             text = (
-                f"The fit has as few as {self.df.min():.0f} degrees of freedom. Percentile "
+                f"The fit has as few as {np.nanmin(self.df):.0f} degrees of freedom. Percentile "
                 "intervals do not allow for that, and are too narrow: prefer the fit's own."
             )
             notes.append(Note(text))
@@ -176,77 +167,3 @@ class BootstrapResults(Saveable):
 def _quantile(values: pd.DataFrame | pd.Series, levels: float | list[float]) -> Array:
     """Order statistic ``(B + 1) p``. With numpy's default, 50 replicates cover 91% for 95%."""
     return np.quantile(values.to_numpy(), levels, axis=0, method="weibull")
-
-
-def run_bootstrap(
-    results: MediationResults,
-    reps: int,
-    method: str,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
-    max_failed: float,
-) -> BootstrapResults:
-    check_count("reps", reps, MIN_REPS)
-    check_choice("method", method, _METHODS)
-    check_range("max_failed", max_failed, 0, 1, "[]")
-    fit, failures = results._fit, Counter[str]()
-    relaxed: list[Note] = []
-    if method == "multiplier":
-        # A sum of scores times normal multipliers is exactly normal with their covariance.
-        variances, axes = np.linalg.eigh(results._covariance)
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-        draws = fit.means + generator(rng).standard_normal((reps, 4)) @ root
-    else:
-        estimate, clusters = results._estimate(), results._row_data().clusters
-        scheme = fit.method.scheme.for_refits(estimate.chains)
-        # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
-        sample, smooth = replace(estimate.sample), method == "exponential"
-        gaps = unidentified_terms(estimate)
-        refit = Refit(sample, scheme, estimate.estimator, estimate.family, clusters, smooth, gaps)
-        outcomes = run_replicates(
-            refit, reps, rng=rng, n_jobs=n_jobs, progress=progress, label="bootstrap"
-        )
-        failures.update(outcome for outcome in outcomes if isinstance(outcome, str))
-        fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-        draws = np.array([means for means, _ in fitted])
-        relaxed = _relaxation_notes(fit, [tolerance for _, tolerance in fitted], reps)
-    if failures.total() > max_failed * reps or len(draws) < 0.8 * MIN_REPS:
-        smoother = "or method='exponential', which keeps the rows; " * (method == "resample")
-        raise EstimationError(
-            f"{_count_failures(failures, reps)} The rest would not show the estimator's spread. "
-            f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms or a "
-            "tolerance; or raise reps and max_failed."
-        )
-    for note in _failure_notes(failures, reps) + relaxed:
-        note.emit()
-    fit = replace(fit, notes=(*relaxed, *fit.notes))
-    units = "cluster" if results.cov_type == "cluster" else "row"
-    df = results.df.to_numpy()
-    return BootstrapResults(method, dict(failures), draws, df, fit, results.model.labels, units)
-
-
-def _relaxation_notes(fit: Fit, tolerances: list[float], reps: int) -> list[Note]:
-    own = max(report.tolerance or 0 for report in fit.reports)
-    count = sum(tolerance > own for tolerance in tolerances)
-    if not count:
-        return []
-    text = (
-        f"{count} of {reps} replicates could not be balanced as tightly as the sample, so "
-        f"tolerance='auto' relaxed them, by up to {max(tolerances):.2g} standard deviations."
-    )
-    return [Note(text, FailedReplicatesWarning)]
-
-
-def _count_failures(failures: dict[str, int], reps: int) -> str:
-    commonest = max(failures, key=failures.__getitem__)
-    return (
-        f"{sum(failures.values())} of {reps} replicates failed. The commonest reason: {commonest}"
-    )
-
-
-def _failure_notes(failures: dict[str, int], reps: int) -> list[Note]:
-    if not failures:
-        return []
-    text = f"{_count_failures(failures, reps)} The intervals use the rest, and may be too narrow."
-    return [Note(text, FailedReplicatesWarning)]

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from statsmed._options import check_alpha, strict_keywords
-from statsmed.design.formula import caller_scope
+from statsmed.analyses import ratios
+from statsmed.analyses.inference import TIDY_COLUMNS
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, StatsmedError
-from statsmed.estimands import EFFECTS, MEANINGS
+from statsmed.formula.parser import caller_scope
 from statsmed.report import figures
 from statsmed.report.summary import Summary, interval_table
 from statsmed.report.tables import Cell, Number, Table, fixed, number
-from statsmed.results import ratios
-from statsmed.results.diagnostics import PANEL_TITLES, data_facts
-from statsmed.results.inference import TIDY_COLUMNS
+from statsmed.results import diagnostics, facts
 from statsmed.results.mediation import MediationResults
-from statsmed.results.saveable import Saveable
+from statsmed.storage.saveable import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +38,7 @@ def _imbalance(tasmd: float) -> Number:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Saveable):
+class Comparison(Saveable, saved_as="comparison"):
     """The results of ``model.compare()``.
 
     ``comparison["cbps", "ipw"]`` is one method's full results, and ``comparison["cbps"]`` is
@@ -76,7 +75,7 @@ class Comparison(Saveable):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Long, with method, estimator, effect and the tidy columns; NaN for a failed method."""
         check_alpha(alpha)
-        blank = pd.DataFrame(index=list(EFFECTS), columns=TIDY_COLUMNS, dtype=float)
+        blank = pd.DataFrame(index=self.labels.estimand.names, columns=TIDY_COLUMNS, dtype=float)
         frames = {
             key: self.results[key].summary_frame(alpha) if key in self.results else blank
             for key in self.order
@@ -100,13 +99,15 @@ class Comparison(Saveable):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Each effect across the methods, then their balance and effective sample sizes."""
         check_alpha(alpha)
-        facts = data_facts(self.labels)
-        covariances = dict.fromkeys(each._inference.description for each in self.results.values())
-        tables = [Table([*facts, ["Covariance:", " / ".join(covariances) or "none"]])]
+        lines = facts.data_facts(self.labels)
+        covariances = dict.fromkeys(
+            each._record.inference.description for each in self.results.values()
+        )
+        tables = [Table([*lines, ["Covariance:", " / ".join(covariances) or "none"]])]
         frames = {_label(key): each.summary_frame(alpha) for key, each in self.results.items()}
-        for effect in EFFECTS if frames else ():
+        for effect, meaning, *_ in self.labels.estimand.effects if frames else ():
             rows = pd.DataFrame({label: frame.loc[effect] for label, frame in frames.items()}).T
-            tables.append(interval_table(rows, alpha, f"{effect}: {MEANINGS[effect]}"))
+            tables.append(interval_table(rows, alpha, f"{effect}: {meaning}"))
         weights: list[list[Cell]] = [
             [_label(key), "failed", ""]
             if failure
@@ -123,9 +124,9 @@ class Comparison(Saveable):
         """What each method and estimator stands for, since options can change that."""
         meanings: dict[str, dict[str, None]] = {}
         for (name, _), each in self.results.items():
-            meanings.setdefault(name, {})[each._fit.method.scheme.describe()] = None
+            meanings.setdefault(name, {})[each._record.fit.method.scheme.describe()] = None
         for (_, name), each in self.results.items():
-            meanings.setdefault(name, {})[each._fit.method.describe_estimator()] = None
+            meanings.setdefault(name, {})[each._record.fit.method.describe_estimator()] = None
         return [[name, "; ".join(texts)] for name, texts in meanings.items()]
 
     def _notes(self) -> list[Note]:
@@ -134,11 +135,9 @@ class Comparison(Saveable):
         for key, reason in self.failures.items():
             concerned.setdefault(Note(f"failed. {reason}"), []).append(_label(key))
         for key, each in self.results.items():
-            for note in each._notes:
+            for note in each._record.notes:
                 concerned.setdefault(note, []).append(_label(key))
-        return [
-            Note(f"{', '.join(who)}: {note.text}", note.category) for note, who in concerned.items()
-        ]
+        return [note.prefixed(f"{', '.join(who)}: ") for note, who in concerned.items()]
 
     def _fitted(self) -> dict[Key, MediationResults]:
         if not self.results:
@@ -160,7 +159,7 @@ class Comparison(Saveable):
     ) -> Figure:
         """A love plot with a marker for each method, and a panel for each weight vector.
 
-        `ax` is four Axes, or one, which then shows each term's worst TASMD over the four.
+        `ax` is an Axes for each, or one, which then shows each term's worst TASMD.
         `terms` is as for `MediationResults.balance`.
         """
         # A method's estimators share its weights.
@@ -169,4 +168,4 @@ class Comparison(Saveable):
             caller_scope(2),
         )
         frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
-        return figures.plot_balance(frames, PANEL_TITLES, ax)
+        return figures.plot_balance(frames, diagnostics.panel_titles(self.labels.estimand), ax)

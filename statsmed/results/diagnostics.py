@@ -1,41 +1,56 @@
-"""Frames and summary lines that describe the weights."""
+"""Frames that describe the weights."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from statsmed._options import listed
 from statsmed.design.build import further_terms
-from statsmed.design.formula import variables_of
-from statsmed.design.matrices import MAX_COLUMNS
-from statsmed.design.record import Design, Labels
+from statsmed.design.record import Design
 from statsmed.design.specification import Specification
 from statsmed.errors import OptionError
-from statsmed.estimands import ARM_NAMES, MEANS, STEPS
-from statsmed.numerics.balance import Balance, TermValues, quadratic_terms
-from statsmed.report.tables import Cell
-from statsmed.results.fit import Fit
-from statsmed.schemes.tuning import TuningPath
-
-PANEL_TITLES = {
-    MEANS[j]: f"{MEANS[j]} (step {STEPS[j][1]})\n{ARM_NAMES[j // 2]} arm" for j in (0, 3, 1, 2)
-}
+from statsmed.estimands.estimand import Estimand
+from statsmed.fitting.record import Record
+from statsmed.formula.limits import MAX_COLUMNS
+from statsmed.formula.parser import variables_of
+from statsmed.weights.balance import Balance, TermValues, balance, quadratic_terms
 
 
-def balance_frame(balance: Balance) -> pd.DataFrame:
-    columns = {"term": list(balance.terms), "before": balance.before, "after": balance.after}
-    return pd.DataFrame({"weights": [MEANS[j] for j in balance.positions], **columns})
+def panel_titles(estimand: Estimand) -> dict[str, str]:
+    steps = sorted((estimand.steps[j] for j in sorted(estimand.order)), key=lambda s: s.depth)
+    return {s.name: f"{s.name} (step {s.depth})\n{s.rows.removeprefix('the ')}" for s in steps}
 
 
-def unbalanced_terms(terms: Any, design: Design, spec: Specification | None, scope: Any) -> Any:
+def balance_frame(
+    record: Record, terms: Any, spec: Specification | None, scope: Any
+) -> pd.DataFrame:
+    names = record.estimand.step_names
+
+    def frame(own: Balance) -> pd.DataFrame:
+        columns = {"term": list(own.terms), "before": own.before, "after": own.after}
+        return pd.DataFrame({"weights": [names[j] for j in own.positions], **columns})
+
+    if terms is None:
+        return frame(record.balance)
+    further = _unbalanced_terms(terms, record.design, spec, scope)
+    more = frame(balance(record.design.sample, record.estimand, record.rows.weights, further))
+    parts = [frame(record.balance).assign(balanced=True), more.assign(balanced=False)]
+    return pd.concat([part for part in parts if len(part)]).sort_values(
+        "weights", key=lambda column: column.map(names.index), kind="stable", ignore_index=True
+    )
+
+
+def _unbalanced_terms(
+    terms: Any, design: Design, spec: Specification | None, scope: Any
+) -> Iterable[TermValues]:
     """The values of the `terms` argument of ``balance()``."""
     basis = design.sample.basis
     if isinstance(terms, str) and terms == "quadratic":
-        count = len(basis.names) * (len(basis.names) + 1) // 2
+        count = len(basis.term_names(-1)) * (len(basis.term_names(-1)) + 1) // 2
         if count > MAX_COLUMNS:
             raise OptionError(
                 f"There are {count:,} squares and products, and the limit is {MAX_COLUMNS:,}. "
@@ -47,120 +62,68 @@ def unbalanced_terms(terms: Any, design: Design, spec: Specification | None, sco
             "A saved or pickled result does not keep your frame. Use terms='quadratic', or build "
             "the model again."
         )
-    columns, values = further_terms(terms, spec, scope, design)
-    mediators = set(design.mediator_variables)
     found: list[TermValues] = []
-    for column, own in zip(columns, values.T, strict=True):
-        mediated = not mediators.isdisjoint(map(str, variables_of([column.term])))
+    for column, values in further_terms(terms, spec, scope, design):
+        blocks = {design.mediator_blocks.get(str(v), 0) for v in variables_of([column.term])}
         if column.name not in basis.names:
-            found.append((column.name, 2 if mediated else 1, own))
+            found.append((column.name, frozenset(blocks - {0}), values))
     return found
 
 
-def diagnostics_frame(fit: Fit, labels: Labels, balance: Balance) -> pd.DataFrame:
+def diagnostics_frame(record: Record) -> pd.DataFrame:
+    fit, steps, labels, own = record.fit, record.estimand.steps, record.labels, record.balance
+    taken = np.array([step.obstacle is None for step in steps])
+
     def reported(name: str) -> list[float]:
         values = (getattr(report, name) for report in fit.reports)
         return [np.nan if value is None else value for value in values]
 
+    worst = [own.after[own.positions == j].max(initial=0) for j in range(len(steps))]
     frame = pd.DataFrame(
         {
-            "step": [step for _, step in STEPS],
-            "arm": [0, 0, 1, 1],
-            "rows": np.repeat(labels.arm_sizes, 2),
+            "step": [step.depth for step in steps],
+            "arm": [step.group.arm for step in steps],
+            "rows": [labels.size(step.group) for step in steps],
             "ess": fit.effective_sizes,
             "max_weight": fit.largest_weights,
-            "max_tasmd": [balance.after[balance.positions == j].max(initial=0) for j in range(4)],
+            "max_tasmd": np.where(taken, worst, np.nan),
             **{
                 name: reported(name) for name in ("tolerance", "duality_gap", "j_statistic", "j_df")
             },
         },
-        index=list(MEANS),
+        index=record.estimand.step_names,
     )
-    frame["j_pvalue"] = stats.chi2.sf(frame["j_statistic"], frame["j_df"].where(frame["j_df"] > 0))
+    # The statistic is chi-squared only for independent rows of equal weight.
+    testable = (frame["j_df"] > 0) & labels.equal_weights & (record.inference.kind != "cluster")
+    frame["j_pvalue"] = stats.chi2.sf(frame["j_statistic"], frame["j_df"].where(testable))
     frame["clipped"], frame["iterations"] = reported("clipped"), reported("iterations")
     # Weights that did not converge raise an error, and never reach a result.
-    frame["converged"] = True
+    frame["converged"] = taken
     return frame
 
 
-def coefficients_frame(fit: Fit) -> pd.DataFrame | None:
+def coefficients_frame(record: Record) -> pd.DataFrame | None:
+    fit = record.fit
     columns = {
-        name: pd.Series(report.coefficients, ["Intercept", *fit.terms[step - 1]])
-        for name, report, (_, step) in zip(MEANS, fit.reports, STEPS, strict=True)
+        step.name: pd.Series(report.coefficients, ["Intercept", *fit.terms[step.blocks]])
+        for step, report in zip(record.estimand.steps, fit.reports, strict=True)
         if report.coefficients is not None
     }
-    return pd.DataFrame(columns).reindex(["Intercept", *fit.terms[1]]) if columns else None
+    return pd.DataFrame(columns).reindex(["Intercept", *fit.terms[-1]]) if columns else None
 
 
-def tuning_frame(path: TuningPath) -> pd.DataFrame:
-    size = path.grids.shape[1]
+def tuning_frame(record: Record) -> pd.DataFrame | None:
+    path, taken = record.fit.tuning, sorted(record.estimand.order)
+    if path is None:
+        return None
+    size, steps = path.grids.shape[1], [record.estimand.steps[j] for j in taken]
+    chosen = np.arange(size) == np.nanargmin(path.criteria[taken], axis=1)[:, None]
     return pd.DataFrame(
         {
-            "weights": np.repeat(MEANS, size),
-            "step": np.repeat([step for _, step in STEPS], size),
-            "tolerance": path.grids.ravel(),
-            "criterion": path.criteria.ravel(),
-            "chosen": (np.arange(size) == np.nanargmin(path.criteria, axis=1)[:, None]).ravel(),
+            "weights": np.repeat([step.name for step in steps], size),
+            "step": np.repeat([step.depth for step in steps], size),
+            "tolerance": path.grids[taken].ravel(),
+            "criterion": path.criteria[taken].ravel(),
+            "chosen": chosen.ravel(),
         }
     )
-
-
-def data_facts(labels: Labels) -> list[list[Cell]]:
-    """The lines that head every summary."""
-    (control, treated), (n_control, n_treated) = labels.levels, labels.arm_sizes
-    facts: list[list[Cell]] = [
-        ["Outcome:", labels.outcome],
-        ["Treatment:", f"{labels.treatment} ({treated} against {control})"],
-        ["Mediators:", listed(labels.mediators, 40)],
-        ["Covariates:", listed(labels.covariates, 40) or "none"],
-    ]
-    if labels.outcome_terms is not None:
-        facts.append(["Outcome basis:", listed(labels.outcome_terms, 40)])
-    if labels.redundant:
-        facts.append(["Redundant terms:", listed(labels.redundant, 40)])
-    if labels.sample_weights is not None:
-        zeros = f" (zero in {labels.n_weightless} of the rows used)" if labels.n_weightless else ""
-        facts.append(["Sampling weights:", labels.sample_weights + zeros])
-    armless = f", {labels.n_armless} neither" if labels.n_armless else ""
-    total = n_control + n_treated + labels.n_armless
-    facts.append(["Rows used:", f"{total} ({n_treated} treated, {n_control} control{armless})"])
-    return facts + _loss_facts(labels)
-
-
-def _loss_facts(labels: Labels) -> list[list[Cell]]:
-    facts: list[list[Cell]] = [["Rows dropped:", f"{labels.n_dropped} (missing values)"]]
-    if labels.dropped_by_column:
-        columns = (f"{name} ({count})" for name, count in labels.dropped_by_column)
-        counts = zip(labels.levels, labels.dropped_by_arm, strict=True)
-        arms = [f"{labels.treatment} = {level} ({count})" for level, count in counts]
-        if unknown := labels.n_dropped - sum(labels.dropped_by_arm):
-            arms.append(f"unknown ({unknown})")
-        facts += [
-            ["Dropped by column:", listed(columns, 40)],
-            ["Dropped by arm:", listed(arms, 40)],
-        ]
-    return facts
-
-
-def method_facts(fit: Fit) -> list[list[Cell]]:
-    method = fit.method
-    return [["Method:", method.scheme.describe()], ["Estimator:", method.describe_estimator()]]
-
-
-def weight_facts(fit: Fit, labels: Labels, balance: Balance) -> list[list[Cell]]:
-    worst, smallest = int(balance.after.argmax()), int(fit.effective_sizes.argmin())
-    imbalance = "below 1e-08 (TASMD)"
-    if balance.after[worst] >= 1e-8:
-        where = f"{balance.terms[worst]} in {MEANS[balance.positions[worst]]}"
-        imbalance = f"{balance.after[worst]:.3g} (TASMD), on {where}"
-    size = f"{fit.effective_sizes[smallest]:.1f} of {labels.arm_sizes[smallest // 2]} rows"
-    facts: list[list[Cell]] = [
-        ["Worst imbalance:", f"{imbalance}; {balance.before.max():.3g} before weighting"],
-        ["Smallest effective sample size:", f"{size}, for {MEANS[smallest]}"],
-    ]
-    for name, report in zip(MEANS, fit.reports, strict=True):
-        if report.j_df:
-            p = stats.chi2.sf(report.j_statistic, report.j_df)
-            test = f"{report.j_statistic:.3f} on {report.j_df} df, p = {p:.3f}"
-            facts.append([f"Hansen's J for {name}:", test])
-    return facts

@@ -1,29 +1,35 @@
-"""statsmodels' results interface, for five effects that are contrasts of four means."""
+"""statsmodels' results interface, for effects that are contrasts of means."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from statsmed._options import check_choice, strict_keywords
+from statsmed.analyses import ratios
+from statsmed.analyses.constraints import (
+    by_name,
+    implied_covariance,
+    read_constraints,
+    square_by_name,
+)
+from statsmed.analyses.inference import NO_ESTIMATE, joint_test, tidy
+from statsmed.design.record import Labels
 from statsmed.errors import NotApplicableError, OptionError
-from statsmed.estimands import CONTRASTS, EFFECTS, MEANS
+from statsmed.estimands.estimand import Estimand
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
-from statsmed.results import ratios
-from statsmed.results.inference import NO_ESTIMATE, joint_test, standard_errors, tidy
-from statsmed.results.saveable import Saveable
+from statsmed.storage.saveable import Saveable
+from statsmed.variance.contrasts import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from statsmed.models.base import MediationModel
 
 
 class _NoSuchAttribute(NotApplicableError, AttributeError):
@@ -31,35 +37,44 @@ class _NoSuchAttribute(NotApplicableError, AttributeError):
 
 
 class EffectResults(Saveable, LikelihoodModelResults):
-    """Estimates, tests and intervals for ATE, NDE0, NDE1, NIE0 and NIE1.
+    """Estimates, tests and intervals for an estimand's effects.
 
     Every contrast has its own degrees of freedom, and all methods here agree on them.
     """
 
     scale = 1.0
-    df_model = 3
 
-    def __init__(self, model: MediationModel, means: Array, covariance: Array, use_t: bool) -> None:
+    def __init__(self, model: Any, use_t: bool) -> None:
         # The parent's constructor would store `params`, which here is derived.
         self.model = model
-        self._means = means
-        self._covariance = covariance
         self._use_t = use_t
 
-    def _df(self, contrasts: Array) -> Array:
-        """The degrees of freedom of contrasts of the means."""
+    @property
+    def _estimates(self) -> Estimates:
         raise NotImplementedError
+
+    @property
+    def _labels(self) -> Labels:
+        return self.model.labels
+
+    @property
+    def _estimand(self) -> Estimand:
+        return self._labels.estimand
 
     def _log_effects(self, scale: str) -> tuple[Array, Array, Array]:
         """Estimates, standard errors and degrees of freedom on a log scale."""
-        estimates, gradients = ratios.log_effects(
-            self._means, scale, self.model.labels.outcome_range
+        return ratios.on_log_scale(self._estimates, scale, self._labels).of(
+            self._estimand.contrasts
         )
-        return estimates, standard_errors(gradients, self._covariance), self._df(gradients)
 
-    def _tidy(self, contrasts: Array, names: tuple[str, ...], alpha: float) -> pd.DataFrame:
-        errors = standard_errors(contrasts, self._covariance)
-        return tidy(contrasts @ self._means, errors, self._df(contrasts), alpha, list(names))
+    def _means_frame(self, alpha: float) -> pd.DataFrame:
+        names = list(self._estimand.means)
+        return tidy(*self._estimates.of(np.eye(len(names))), alpha, names)
+
+    @property
+    def df_model(self) -> int:
+        """The number of effects that do not follow from the others."""
+        return int(np.linalg.matrix_rank(self._estimand.contrasts))
 
     @property
     def nobs(self) -> int:
@@ -77,13 +92,13 @@ class EffectResults(Saveable, LikelihoodModelResults):
 
     @property
     def params(self) -> pd.Series:
-        """The five effects."""
-        return pd.Series(CONTRASTS @ self._means, list(EFFECTS))
+        """The effects."""
+        return pd.Series(self._estimates.values(self._estimand.contrasts), self._estimand.names)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(standard_errors(CONTRASTS, self._covariance), list(EFFECTS))
+        return pd.Series(self._estimates.errors(self._estimand.contrasts), self._estimand.names)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -98,7 +113,7 @@ class EffectResults(Saveable, LikelihoodModelResults):
     @property
     def df(self) -> pd.Series:
         """Each effect's degrees of freedom; infinite with normal quantiles."""
-        return pd.Series(self._df(CONTRASTS), list(EFFECTS))
+        return pd.Series(self._estimates.df(self._estimand.contrasts), self._estimand.names)
 
     @property
     def df_resid(self) -> float:
@@ -107,13 +122,14 @@ class EffectResults(Saveable, LikelihoodModelResults):
 
     @property
     def normalized_cov_params(self) -> Array:
-        covariance = CONTRASTS @ self._covariance @ CONTRASTS.T
+        contrasts, unknown = self._estimand.contrasts, 0 * self.params.to_numpy()
+        covariance = contrasts @ np.nan_to_num(self._estimates.covariance) @ contrasts.T + unknown
         return (covariance + covariance.T) / 2
 
     @property
     def potential_outcomes(self) -> pd.DataFrame:
-        """The tidy frame of the four means, with 95% intervals."""
-        return self._tidy(np.eye(4), MEANS, 0.05)
+        """The tidy frame of the means behind the effects, with 95% intervals."""
+        return self._means_frame(0.05)
 
     @strict_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -129,27 +145,37 @@ class EffectResults(Saveable, LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the effects, of rank three. The arguments are statsmodels'."""
-        given = None if cov_p is None else np.asarray(cov_p)
+        """The covariance of the effects, of rank `df_model`. The arguments are statsmodels'."""
+        names = self._estimand.names
+        given = self.normalized_cov_params if cov_p is None else square_by_name(cov_p, names)
+        left, right = by_name(r_matrix, names), by_name(other, names)
+        if column is not None and np.isin(np.asarray(column, dtype=str), names).all():
+            column = np.vectorize(names.index)(column)
         try:
-            covariance = super().cov_params(r_matrix, column, scale, given, other)
+            scaled = given if cov_p is not None or scale is None else given * scale
+            if r_matrix is None and column is None and other is None:
+                return pd.DataFrame(scaled, names, names)
+            # Effects that the data cannot identify spoil only what uses them.
+            unknown = np.isnan(scaled.diagonal()) * 1.0
+            covariance = super().cov_params(left, column, None, np.nan_to_num(scaled), right)
+            sizes = (None if each is None else np.abs(each) for each in (left, right))
+            marks = unknown + unknown[:, None]
+            spoilt = super().cov_params(next(sizes), column, None, marks, next(sizes))
         except (ValueError, IndexError, TypeError) as error:
             raise OptionError(
-                f"Cannot read the arguments of cov_params ({error}). Give a matrix with five "
-                "columns, or positions in column; to select by name, use cov_params().loc."
+                f"Cannot read the arguments of cov_params ({error}). Give a matrix with "
+                f"{len(names)} columns, or effects' names or positions in column."
             ) from error
-        if r_matrix is None and column is None:
-            return pd.DataFrame(covariance, list(EFFECTS), list(EFFECTS))
-        return covariance
+        return covariance + np.where(spoilt > 0, np.nan, 0)
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects, with columns estimate, std_err, statistic, pvalue, ci_lower, ci_upper."""
-        return self._tidy(CONTRASTS, EFFECTS, alpha)
+        return tidy(*self._estimates.of(self._estimand.contrasts), alpha, self._estimand.names)
 
     @strict_keywords
     def effects(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
-        """The tidy frame as differences, ratios or odds ratios of the four means.
+        """The tidy frame as differences, ratios or odds ratios of the means.
 
         Parameters
         ----------
@@ -161,24 +187,24 @@ class EffectResults(Saveable, LikelihoodModelResults):
         check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
         if scale == "difference":
             return self.summary_frame(alpha)
-        return ratios.exponentiate(tidy(*self._log_effects(scale), alpha, list(EFFECTS)))
+        return ratios.exponentiate(tidy(*self._log_effects(scale), alpha, self._estimand.names))
 
     @strict_keywords
     def proportion_mediated(self, alpha: float = 0.05) -> pd.DataFrame:
-        """NIE0 / ATE and NIE1 / ATE, with Fieller intervals.
+        """Each indirect effect, block or portion eliminated over the ATE, with Fieller intervals.
 
         ``bounded`` is False, and the limits are infinite, when the total effect is not
         significant. ``opposite_signs`` is True when the direct and indirect effects work against
         each other. ``note`` says both in words.
         """
-        return ratios.proportions_mediated(self._means, self._covariance, self._df, alpha)
+        return ratios.proportions_mediated(self._estimates, self._estimand, alpha)
 
     @strict_keywords
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test each linear constraint, such as ``"NIE0 = NIE1"``, on its own."""
-        contrasts, values = _constraints(r_matrix)
+        contrasts, values = read_constraints(r_matrix, self._estimand)
         if not np.abs(contrasts).max(axis=1).all():
             raise OptionError(NO_ESTIMATE)
         if use_t and not self.use_t:
@@ -186,14 +212,15 @@ class EffectResults(Saveable, LikelihoodModelResults):
                 "This result has normal quantiles, and no degrees of freedom for a t test. Pass "
                 "use_t=True to fit() or to get_robustcov_results()."
             )
-        effects, errors = contrasts @ self._means, standard_errors(contrasts, self._with(cov_p))
+        estimates = self._with(cov_p)
+        effects, errors = estimates.values(contrasts), estimates.errors(contrasts)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = (effects - values) / errors
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(
                 effect=effects, statistic=statistics, sd=errors, distribution="norm"
             )
-        df = self._df(contrasts)
+        df = estimates.df(contrasts)
         df_denom = df.item() if len(df) == 1 else df
         return ContrastResults(effect=effects, t=statistics, sd=errors, df_denom=df_denom)
 
@@ -217,28 +244,19 @@ class EffectResults(Saveable, LikelihoodModelResults):
                 "invcov and df_constraints are not supported: the rank of the constraints is "
                 "found for you. Pass cov_p to use another covariance."
             )
-        df = self._df if (self.use_t if use_f is None else use_f) else None
-        return joint_test(*_constraints(r_matrix), self._means, self._with(cov_p), df)
+        own, constraints = self._with(cov_p), read_constraints(r_matrix, self._estimand)
+        df = own.df if (self.use_t if use_f is None else use_f) else None
+        return joint_test(*constraints, own.means, own.covariance, df)
 
     @strict_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """`wald_test` as an F test."""
         return self.wald_test(r_matrix, cov_p=cov_p, invcov=invcov, use_f=True)
 
-    def _with(self, cov_p: Any) -> Array:
-        """A covariance of the means that implies the user's covariance of the effects."""
+    def _with(self, cov_p: Any) -> Estimates:
         if cov_p is None:
-            return self._covariance
-        inverse = np.linalg.pinv(CONTRASTS)
-        given = np.asarray(_by_name(_by_name(cov_p, 0), 1), dtype=float)
-        if given.shape == (5, 5):
-            of_means = inverse @ given @ inverse.T
-            if np.allclose(CONTRASTS @ of_means @ CONTRASTS.T, given, atol=1e-8 * given.max()):
-                return of_means
-        raise OptionError(
-            "cov_p must be a 5 by 5 covariance that respects ATE = NDE0 + NIE1 = NDE1 + NIE0, "
-            "as cov_params() of any result does."
-        )
+            return self._estimates
+        return replace(self._estimates, covariance=implied_covariance(cov_p, self._estimand))
 
     @strict_keywords
     def plot_effects(
@@ -246,7 +264,7 @@ class EffectResults(Saveable, LikelihoodModelResults):
     ) -> Figure:
         """Plot the effects with their intervals, and return the figure."""
         frames = {"": self.effects(scale, alpha)}
-        label = ratios.axis_label(self.model.labels.outcome, scale, alpha)
+        label = ratios.axis_label(self._labels.outcome, scale, alpha)
         return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
 
     @property
@@ -255,7 +273,9 @@ class EffectResults(Saveable, LikelihoodModelResults):
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not applicable: the estimates are population means."""
-        self.model.predict()
+        raise NotApplicableError(
+            "A mediation model predicts no single rows. See results.potential_outcomes."
+        )
 
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not applicable: the parameters are effects, not terms."""
@@ -269,30 +289,3 @@ class EffectResults(Saveable, LikelihoodModelResults):
     def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not applicable: results do not change."""
         raise NotApplicableError("Results cannot be initialised again. Call model.fit().")
-
-
-def _constraints(r_matrix: Any) -> tuple[Array, Array]:
-    """Constraints on the effects, as contrasts of the means and their values."""
-    if isinstance(r_matrix, pd.Series | pd.DataFrame):
-        r_matrix = _by_name(r_matrix, r_matrix.ndim - 1).to_numpy()
-    try:
-        parsed = patsy.DesignInfo(list(EFFECTS)).linear_constraint(r_matrix)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
-        raise OptionError(
-            f"Cannot read the constraints ({getattr(error, 'message', error)}). Write them in "
-            f"{', '.join(EFFECTS)}, as in 'NIE0 = NIE1', or as a matrix with five columns."
-        ) from error
-    if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
-        raise OptionError("The constraints hold missing or infinite numbers. Mend them.")
-    contrasts = parsed.coefs @ CONTRASTS
-    # What is left of an identity such as ATE = NDE0 + NIE1 is rounding error, not a hypothesis.
-    contrasts[np.abs(contrasts) < 1e-12 * np.abs(parsed.coefs).max(axis=1, keepdims=True)] = 0
-    return contrasts, parsed.constants.ravel()
-
-
-def _by_name(values: Any, axis: int) -> Any:
-    """Put an axis that is labelled with the effects in their order."""
-    labelled = isinstance(values, pd.Series | pd.DataFrame) and axis < values.ndim
-    if labelled and sorted(map(str, values.axes[axis])) == sorted(EFFECTS):
-        return values.reindex(list(EFFECTS), axis=axis)
-    return values

@@ -11,17 +11,19 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from statsmed._options import check_choice, strict_keywords, suggestion
+from statsmed.analyses import ratios
+from statsmed.analyses.groups import side_by_side
+from statsmed.analyses.inference import joint_test, tidy
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError
-from statsmed.estimands import CONTRASTS, EFFECTS
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
-from statsmed.report.summary import Summary, inference_table, meanings_table
+from statsmed.report.summary import Summary, inference_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
-from statsmed.results import diagnostics, ratios
-from statsmed.results.inference import joint_test, standard_errors, tidy
+from statsmed.results import facts
 from statsmed.results.mediation import MediationResults
-from statsmed.results.saveable import Saveable
+from statsmed.storage.saveable import Saveable
+from statsmed.variance.contrasts import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupResults(Saveable):
+class GroupResults(Saveable, saved_as="group results"):
     """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
 
     Iterating gives the levels.
@@ -61,19 +63,9 @@ class GroupResults(Saveable):
         return len(self.results)
 
     @property
-    def _means(self) -> Array:
-        return np.concatenate([each._means for each in self.results.values()])
-
-    def _df(self, contrasts: Array) -> Array:
-        """Welch and Satterthwaite's combination of the groups' degrees of freedom."""
-        total, spread = np.zeros((2, len(contrasts)))
-        parts = np.split(contrasts, len(self.results), axis=1)
-        for part, each in zip(parts, self.results.values(), strict=True):
-            variance = standard_errors(part, each._covariance) ** 2
-            total += variance
-            spread += variance**2 / each._df(part)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.fmin(total**2 / spread, self.max_df)
+    def _estimates(self) -> Estimates:
+        fits = [each._estimates for each in self.results.values()]
+        return side_by_side(fits, self.covariance, self.max_df)
 
     def _against(self, reference: Any, effects: Array) -> tuple[Array, list[Any]]:
         """Contrasts of each other group with the reference, and those groups' levels."""
@@ -95,47 +87,58 @@ class GroupResults(Saveable):
 
         Long, with columns group, effect, the tidy ones and df.
         """
-        contrasts, levels = self._against(reference, CONTRASTS)
+        estimand = self.labels.estimand
+        contrasts, levels = self._against(reference, estimand.contrasts)
         frames = {}
         for level, own in zip(levels, np.split(contrasts, len(levels)), strict=True):
-            errors, df = standard_errors(own, self.covariance), self._df(own)
-            frames[level] = tidy(own @ self._means, errors, df, alpha, list(EFFECTS)).assign(df=df)
+            values, errors, df = self._estimates.of(own)
+            frames[level] = tidy(values, errors, df, alpha, estimand.names).assign(df=df)
         return _stacked(frames)
 
     @strict_keywords
-    def test_equality(self, effects: str | Sequence[str] = EFFECTS) -> ContrastResults:
+    def test_equality(self, effects: str | Sequence[str] | None = None) -> ContrastResults:
         """Test that the given effects, by default all, are the same in every group."""
+        estimand, own = self.labels.estimand, self._estimates
+        effects = self._testable if effects is None else effects
         names = [effects] if isinstance(effects, str) else list(effects) or [""]
         for name in names:
-            check_choice("effects", name, EFFECTS)
-        contrasts, _ = self._against(None, CONTRASTS[[EFFECTS.index(name) for name in names]])
-        df = self._df if next(iter(self.results.values())).use_t else None
-        return joint_test(contrasts, np.zeros(len(contrasts)), self._means, self.covariance, df)
+            check_choice("effects", name, estimand.names)
+        contrasts, _ = self._against(None, np.array(list(map(estimand.contrast, names))))
+        df = own.df if next(iter(self.results.values())).use_t else None
+        return joint_test(contrasts, np.zeros(len(contrasts)), own.means, own.covariance, df)
+
+    @property
+    def _testable(self) -> list[str]:
+        """The effects that every group identifies, and that are not zero by construction."""
+        varying = pd.concat(
+            [(each.bse > 0) & (each.params != 0) for each in self.results.values()], axis=1
+        ).all(axis=1)
+        return list(varying.index[varying])
 
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects by group, their differences, and the tests of equality."""
         reference, first = next(iter(self.results.items()))
-        facts = diagnostics.data_facts(self.labels) + diagnostics.method_facts(first._fit)
-        tables = [Table([*facts, ["Covariance:", first.cov_type], ["Groups:", self.by]])]
+        lines = facts.data_facts(self.labels) + facts.method_facts(first._record.fit)
+        tables = [Table([*lines, ["Covariance:", first.cov_type], ["Groups:", self.by]])]
         notes: list[Note | str] = []
         for level, each in self.results.items():
-            own, (n_control, n_treated) = each.diagnostics(), each.model.labels.arm_sizes
+            own, sizes = each.diagnostics(), facts.arm_counts(each.model.labels)
             title = (
-                f"{self.by} = {level}: {n_treated} treated, {n_control} control; worst TASMD "
+                f"{self.by} = {level}: {sizes}; worst TASMD "
                 f"{own['max_tasmd'].max():.3f}, smallest ESS {own['ess'].min():.1f}"
             )
             tables.append(inference_table(each.summary_frame(alpha), alpha, each.df, title))
-            notes += [Note(f"{self.by} = {level}: {n.text}", n.category) for n in each._notes]
+            notes += [n.prefixed(f"{self.by} = {level}: ") for n in each._record.notes]
         for level, frame in self.differences(alpha=alpha).groupby("group", sort=False):
             title = f"Difference: {level} less {reference}"
             tables.append(inference_table(frame.set_index("effect"), alpha, frame["df"], title))
-        tables += [self._equality_table(first.use_t), meanings_table()]
+        tables += [self._equality_table(first.use_t), facts.meanings_table(self.labels)]
         return Summary("Causal mediation analysis by group", tables, notes)
 
     def _equality_table(self, use_f: bool) -> Table:
         rows: list[list[Cell]] = []
-        for name, effects in [*zip(EFFECTS, EFFECTS, strict=True), ("all", EFFECTS)]:
+        for name, effects in [*((name, name) for name in self._testable), ("all", None)]:
             try:
                 test = self.test_equality(effects)
             except OptionError:
@@ -160,5 +163,5 @@ class GroupResults(Saveable):
 
 def _stacked(frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     stacked = pd.concat(frames.values()).rename_axis("effect").reset_index()
-    stacked.insert(0, "group", [level for level in frames for _ in EFFECTS])
+    stacked.insert(0, "group", [level for level, frame in frames.items() for _ in frame.index])
     return stacked

@@ -9,140 +9,83 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statsmed._options import Seed, strict_keywords
-from statsmed.design.formula import caller_scope
-from statsmed.errors import Note, OptionError, StatsmedError
-from statsmed.estimands import CONTRASTS, EFFECTS, MEANS
-from statsmed.numerics.balance import Balance, balance, basis_terms
-from statsmed.numerics.covariance import CovarianceOptions, Sandwich
+from statsmed._options import Seed, check_range, strict_keywords
+from statsmed.analyses.bootstrap import failure_notes, replicate
+from statsmed.analyses.sensitivity import Exposure, bound
+from statsmed.errors import OptionError, StatsmedError
+from statsmed.fitting import assemble
+from statsmed.fitting.record import Fit, Inference, Record, RowData
+from statsmed.formula.parser import caller_scope
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.means import Estimate
 from statsmed.report import figures
-from statsmed.report.summary import Summary, inference_table, interval_table, meanings_table
+from statsmed.report.summary import Summary, inference_table, interval_table
 from statsmed.report.tables import Table
-from statsmed.results import assemble, diagnostics
-from statsmed.results.bootstrap import BootstrapResults, run_bootstrap
+from statsmed.results import diagnostics, facts
+from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
-from statsmed.results.fit import Fit, Inference, Method, RowData
-from statsmed.results.sensitivity import SensitivityResults, run_sensitivity
-from statsmed.schemes.tuning import TuningPath
+from statsmed.results.sensitivity import SensitivityResults
+from statsmed.variance.contrasts import Estimates
+from statsmed.weights.balance import Balance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from statsmed.models.base import MediationModel
 
-
-class MediationResults(EffectResults):
+class MediationResults(EffectResults, saved_as="results"):
     """The effects, the weights behind them, and their diagnostics."""
 
-    def __init__(
-        self,
-        model: MediationModel,
-        fit: Fit,
-        inference: Inference,
-        rows: RowData | None,
-        balance: Balance | None = None,
-        estimate: Estimate | None = None,
-    ) -> None:
-        super().__init__(model, fit.means, inference.covariance.matrix, inference.use_t)
-        self._fit = fit
-        self._inference = inference
-        self._rows = rows
-        self._known_balance = balance
-        self._known_estimate = estimate
+    def __init__(self, model: Any, record: Record) -> None:
+        super().__init__(model, record.inference.use_t)
+        self._record = record
 
     @classmethod
-    def _of(
-        cls,
-        model: MediationModel,
-        method: Method,
-        estimate: Estimate,
-        options: CovarianceOptions,
-        tuning: TuningPath | None,
+    def _restored(
+        cls, model: Any, fit: Fit, inference: Inference, rows: RowData | None, balance: Balance
     ) -> MediationResults:
-        fit = assemble.record_fit(method, estimate, model.design, tuning)
-        inference, rows = assemble.record_inference(method, estimate, model.design, options)
-        if model._warning_prefix is not None:
-            for note in fit.notes + inference.notes:
-                note.emit(model._warning_prefix)
-        return cls(model, fit, inference, rows, estimate=estimate)
-
-    def _as_ipw(self) -> MediationResults:
-        """The IPW-type estimates from the same weights."""
-        method = replace(self._fit.method, estimator="ipw", family="gaussian")
-        estimate, options = Estimate(self._estimate().chains, "ipw"), self._sandwich().options
-        return self._of(self.model, method, estimate, options, self._fit.tuning)
-
-    def _df(self, contrasts: Array) -> Array:
-        return self._inference.covariance.degrees_of_freedom(contrasts)
-
-    def _row_data(self) -> RowData:
-        if self._rows is None:
-            raise StatsmedError(
-                "This needs the rows, which remove_data removed. Fit the model again."
-            )
-        return self._rows
-
-    def _balance(self) -> Balance:
-        if self._known_balance is None:
-            sample = self.model.design.sample
-            self._known_balance = balance(
-                sample, self._row_data().weights, basis_terms(sample.basis)
-            )
-        return self._known_balance
-
-    def _estimate(self) -> Estimate:
-        """The solved weights with their derivatives; a loaded result solves for them again."""
-        if self._known_estimate is None:
-            scores = self._row_data().scores
-            estimate = self._fit.method.estimate(replace(self.model.design.sample, scores=scores))
-            slack = 1e-4 * np.sqrt(self._covariance.diagonal()) + 1e-9 * np.abs(self._means)
-            if (np.abs(estimate.means - self._means) > slack).any():
-                raise StatsmedError(
-                    "This release gets other estimates from the saved data than the saved ones. "
-                    "Fit the model again with res.model.fit()."
-                )
-            self._known_estimate = estimate
-        return self._known_estimate
-
-    def _sandwich(self) -> Sandwich:
-        own, clusters = self._inference, self._row_data().clusters
-        return Sandwich(
-            self._estimate(), CovarianceOptions(own.kind, own.use_t, clusters, own.leverage)
+        return cls(
+            model, Record(model.labels, model._design, fit, inference, rows, balanced=balance)
         )
 
+    def _saved(self) -> dict[str, Any]:
+        record = self._record
+        held = {"fit": record.fit, "inference": record.without_rows.inference}
+        return {"model": self.model, **held, "rows": record.kept_rows, "balance": record.balance}
+
     @property
-    def _notes(self) -> list[Note]:
-        return sorted(self._fit.notes + self._inference.notes, key=lambda n: n.category is None)
+    def _estimates(self) -> Estimates:
+        return self._record.estimates
+
+    def _by_row(self, values: Array, columns: list[str]) -> pd.DataFrame:
+        design = self._record.design
+        return pd.DataFrame(design.in_row_order(values), design.rows.index.copy(), columns)
 
     @property
     def cov_type(self) -> str:
         """The covariance in use."""
-        return self._inference.kind
+        return self._record.inference.kind
 
     @property
     def cov_kwds(self) -> dict[str, str]:
-        return {"description": self._inference.description}
+        return {"description": self._record.inference.description}
 
     @property
     def estimator(self) -> str:
         """One of "eif", "ipw" and "regression"."""
-        return self._fit.method.estimator
+        return self._record.fit.method.estimator
 
     @property
     def weights(self) -> pd.DataFrame:
-        """The four weight vectors, by row: zero outside their arm, and summing to one.
+        """The weights of each step, by row: zero outside its rows, and summing to one.
 
-        They include the sampling weights. For regression imputation they are the weights that
-        the linear regressions imply.
+        A step is named for the mean that it ends in. The weights include the sampling weights.
+        For regression imputation they are those that the linear regressions imply.
         """
-        weights, design = self._row_data().weights, self.model.design
-        table = np.zeros((len(design.sample), 4))
-        for position, values in enumerate(weights):
-            table[design.sample.rows(position // 2), position] = values
-        return pd.DataFrame(design.in_row_order(table), design.rows.index.copy(), list(MEANS))
+        weights, sample = self._record.rows.weights, self._record.design.sample
+        table = np.zeros((len(sample), len(self._estimand.steps)))
+        for position, step in enumerate(self._estimand.steps):
+            table[sample.rows(step.group), position] = weights.get(position, np.nan)
+        return self._by_row(table, self._estimand.step_names)
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -151,21 +94,22 @@ class MediationResults(EffectResults):
         It is n times the derivative by the row's log sampling weight, or the paper's formula
         under ``"eif"``. ``influence.T @ influence / n**2`` is the HC0 or the eif covariance.
         """
-        values, design = self.nobs * (CONTRASTS @ self._row_data().influence).T, self.model.design
-        return pd.DataFrame(design.in_row_order(values), design.rows.index.copy(), list(EFFECTS))
+        values = self.nobs * (self._estimand.contrasts @ self._record.rows.influence).T
+        return self._by_row(values + 0 * self.params.to_numpy(), self._estimand.names)
 
     @property
     def score_params(self) -> pd.DataFrame | None:
         """Logit or CBPS coefficients of the log odds of treatment, one column per step.
 
-        They are in the terms' own units; a redundant term has zero. None for other methods.
+        Where a step does not set the control arm against others, the event is being among its
+        rows. They are in the terms' own units; a redundant term has zero. None for other methods.
         """
-        return diagnostics.coefficients_frame(self._fit)
+        return diagnostics.coefficients_frame(self._record)
 
     @property
     def tuning(self) -> pd.DataFrame | None:
         """The criterion along the grid under ``tolerance="tune"``, NaN where infeasible."""
-        return None if self._fit.tuning is None else diagnostics.tuning_frame(self._fit.tuning)
+        return diagnostics.tuning_frame(self._record)
 
     @strict_keywords
     def balance(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -176,7 +120,7 @@ class MediationResults(EffectResults):
         terms : str or list of str, optional
             Also check terms that were not balanced: formula terms, or ``"quadratic"`` for the
             squares and products of the basis about its means. A column ``balanced`` then tells
-            the two kinds apart. A term that uses a mediator is checked in step 2 only.
+            the two kinds apart. A term that uses a mediator is checked where that is balanced.
 
         Returns
         -------
@@ -186,40 +130,30 @@ class MediationResults(EffectResults):
         return self._balance_frame(terms, caller_scope(2))
 
     def _balance_frame(self, terms: str | Sequence[str] | None, scope: Any) -> pd.DataFrame:
-        frame = diagnostics.balance_frame(self._balance())
-        if terms is None:
-            return frame
-        weights, design = self._row_data().weights, self.model.design
-        further = diagnostics.unbalanced_terms(terms, design, self.model._specification, scope)
-        more = diagnostics.balance_frame(balance(design.sample, weights, further))
-        parts = [frame.assign(balanced=True)] + [more.assign(balanced=False)] * (len(more) > 0)
-        return pd.concat(parts).sort_values("weights", kind="stable", ignore_index=True)
+        return diagnostics.balance_frame(self._record, terms, self.model._specification, scope)
 
     def diagnostics(self) -> pd.DataFrame:
         """One row for each weight vector; NaN where a column does not apply to the method.
 
         The columns are step, arm, rows, ess (effective sample size), max_weight, max_tasmd,
         tolerance, duality_gap, j_statistic, j_df, j_pvalue, clipped, iterations and converged.
+        Hansen's J has no p-value under clusters or unequal sampling weights.
         """
-        return diagnostics.diagnostics_frame(self._fit, self.model.labels, self._balance())
+        return diagnostics.diagnostics_frame(self._record)
 
     @strict_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """The whole analysis on one page, as text, HTML, LaTeX or CSV."""
-        labels = self.model.labels
-        facts = diagnostics.data_facts(labels) + diagnostics.method_facts(self._fit)
+        record = self._record
+        lines = facts.data_facts(record.labels) + facts.method_facts(record.fit)
         tables = [
-            Table([*facts, ["Covariance:", self._inference.description]]),
+            Table([*lines, ["Covariance:", record.inference.description]]),
             inference_table(self.summary_frame(alpha), alpha, self.df),
-            meanings_table(),
-            interval_table(
-                self._tidy(np.eye(4), MEANS, alpha),
-                alpha,
-                "YaMb: the mean outcome under treatment a, with the mediators of treatment b",
-            ),
-            Table(diagnostics.weight_facts(self._fit, labels, self._balance())),
+            facts.meanings_table(record.labels),
+            interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend),
+            Table(facts.weight_facts(record)),
         ]
-        return Summary(title or "Causal mediation analysis", tables, self._notes)
+        return Summary(title or "Causal mediation analysis", tables, record.notes)
 
     @strict_keywords
     def get_robustcov_results(
@@ -242,16 +176,14 @@ class MediationResults(EffectResults):
             raise OptionError(
                 "Give groups, strata and correction directly or in cov_kwds, not both."
             )
-        estimate, model = self._estimate(), self.model
+        old, design = self._record, self._record.design
         options = assemble.covariance_options(
-            cov_type, direct or cov_kwds, use_t, model.design, model.frame
+            cov_type, direct or cov_kwds, use_t, design, self.model.frame
         )
-        inference, rows = assemble.record_inference(
-            self._fit.method, estimate, model.design, options
-        )
-        for note in inference.notes:
+        record = assemble.record_inference(old.fit, old.estimate, design, options)
+        for note in record.inference.notes:
             note.emit()
-        return MediationResults(model, self._fit, inference, rows, self._known_balance, estimate)
+        return MediationResults(self.model, record)
 
     @strict_keywords
     def bootstrap(
@@ -282,7 +214,13 @@ class MediationResults(EffectResults):
         max_failed : float
             The share of refits that may fail, with a warning, before it is an error.
         """
-        return run_bootstrap(self, reps, method, rng, n_jobs, progress, max_failed)
+        record = self._record
+        draws, failures, notes = replicate(record, reps, method, rng, n_jobs, progress, max_failed)
+        for note in failure_notes(failures, reps) + notes:
+            note.emit()
+        fit = replace(record.fit, notes=(*notes, *record.fit.notes))
+        df, units = self.df.to_numpy(), "cluster" if self.cov_type == "cluster" else "row"
+        return BootstrapResults(method, failures, draws, df, fit, record.labels, units)
 
     @strict_keywords
     def sensitivity(
@@ -307,7 +245,13 @@ class MediationResults(EffectResults):
             Observed covariates whose own strengths are worked out for comparison, apart from
             their link with the treatment.
         """
-        return run_sensitivity(self, cf_y, cf_d, rho, benchmark)
+        check_range("cf_y", cf_y, 0, 1, "[]")
+        check_range("cf_d", cf_d, 0, 1, "[)")
+        check_range("rho", rho, -1, 1, "[]")
+        record, df = self._record, self.df[Exposure.of(self._estimand).effects].to_numpy()
+        scales, covariance, strengths, notes = bound(record, benchmark)
+        assumed, source = (float(cf_y), float(cf_d), float(rho)), (record.fit, record.labels)
+        return SensitivityResults(*assumed, scales, covariance, df, strengths, *source, (*notes,))
 
     @strict_keywords
     def plot_balance(
@@ -315,31 +259,31 @@ class MediationResults(EffectResults):
     ) -> Figure:
         """A love plot of TASMD before and after weighting, with a panel for each step.
 
-        `ax` is four Axes, or one, which then has a marker for each weight vector.
+        `ax` is an Axes for each step, or one, which then has a marker for each weight vector.
         `terms` is as for `balance`.
         """
         frames = {"": self._balance_frame(terms, caller_scope(2))}
-        return figures.plot_balance(frames, diagnostics.PANEL_TITLES, ax)
+        return figures.plot_balance(frames, diagnostics.panel_titles(self._estimand), ax)
 
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Plot the distribution of each weight vector within its arm."""
-        return figures.plot_weights(dict(zip(MEANS, self._row_data().weights, strict=True)), ax)
+        names, weights = self._estimand.step_names, self._record.rows.weights
+        return figures.plot_weights({names[j]: own for j, own in weights.items()}, ax)
 
     @strict_keywords
     def plot_tuning(self, ax: Axes | None = None) -> Figure:
         """Plot the tuning criterion against the tolerance, and mark each step's choice."""
         if self.tuning is None:
             raise StatsmedError("This fit was not tuned. Fit with tolerance='tune' first.")
-        return figures.plot_tuning(self.tuning, diagnostics.PANEL_TITLES, ax)
+        return figures.plot_tuning(self.tuning, diagnostics.panel_titles(self._estimand), ax)
 
     def remove_data(self) -> None:
         """Forget everything about single rows. Estimates, tests and tables keep working.
 
         Other results of the same model are not affected.
         """
-        self._balance()
-        self._rows = self._known_estimate = None
+        self._record = self._record.without_rows
         self.model = self.model.without_data()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MediationResults:

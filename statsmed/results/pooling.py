@@ -1,27 +1,26 @@
-"""Rubin's rules for fits to multiply imputed data."""
+"""Fits to multiply imputed data, pooled."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmed._options import strict_keywords
+from statsmed.analyses.pooling import pooled, require_same_model, rubin
 from statsmed.errors import DataWarning, Note, StatsmedError
-from statsmed.estimands import CONTRASTS, EFFECTS
 from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary, inference_table, meanings_table
+from statsmed.report.summary import Summary, inference_table
 from statsmed.report.tables import Cell, Table, fixed
-from statsmed.results import diagnostics
+from statsmed.results import facts
 from statsmed.results.effects import EffectResults
-from statsmed.results.inference import standard_errors
 from statsmed.results.mediation import MediationResults
+from statsmed.variance.contrasts import Estimates
 
 
-class PooledResults(EffectResults):
+class PooledResults(EffectResults, saved_as="pooled results"):
     """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
 
     Attributes
@@ -32,26 +31,14 @@ class PooledResults(EffectResults):
 
     def __init__(self, results: Sequence[MediationResults]) -> None:
         self.results = tuple(results)
-        means = np.array([each._means for each in results])
-        within = np.mean([each._covariance for each in results], axis=0)
-        total = within + (1 + 1 / len(results)) * np.cov(means.T)
-        super().__init__(results[0].model, means.mean(axis=0), total, use_t=True)
+        super().__init__(results[0].model, use_t=True)
 
-    def _pool(self, contrasts: Array) -> tuple[Array, Array, Array, Array]:
-        return _rubin(
-            (
-                contrasts @ each._means,
-                standard_errors(contrasts, each._covariance),
-                each._df(contrasts),
-            )
-            for each in self.results
-        )
-
-    def _df(self, contrasts: Array) -> Array:
-        return self._pool(contrasts)[2]
+    @property
+    def _estimates(self) -> Estimates:
+        return pooled([each._estimates for each in self.results])
 
     def _log_effects(self, scale: str) -> tuple[Array, Array, Array]:
-        return _rubin(each._log_effects(scale) for each in self.results)[:3]
+        return rubin(each._log_effects(scale) for each in self.results)[:3]
 
     @property
     def cov_type(self) -> str:
@@ -61,12 +48,13 @@ class PooledResults(EffectResults):
     @property
     def fraction_missing_info(self) -> pd.Series:
         """For each effect, the share of information lost to the missing values."""
-        return pd.Series(self._pool(CONTRASTS)[3], list(EFFECTS))
+        fits = (each._estimates.of(self._estimand.contrasts) for each in self.results)
+        return pd.Series(rubin(fits)[3], self._estimand.names)
 
     @property
     def _notes(self) -> list[Note]:
-        notes, first = [], self.results[0]._means
-        if all(np.allclose(each._means, first, rtol=1e-12, atol=0) for each in self.results):
+        notes, first = [], self.results[0]._estimates.means
+        if all(np.allclose(each._estimates.means, first, 1e-12, 0, True) for each in self.results):
             text = (
                 "All the fits are identical, so they carry no imputation variance. Check that each "
                 "was fitted to its own copy of a different imputation, and that a variable of the "
@@ -79,19 +67,19 @@ class PooledResults(EffectResults):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled effects, with the fraction of missing information."""
         first, count = self.results[0], len(self.results)
-        facts = diagnostics.data_facts(self.model.labels) + diagnostics.method_facts(first._fit)
-        facts.append(["Covariance:", f"{first.cov_type} in each fit; Barnard-Rubin df"])
-        facts.append(["Imputations:", str(count)])
+        lines = facts.data_facts(self.model.labels) + facts.method_facts(first._record.fit)
+        lines.append(["Covariance:", f"{first.cov_type} in each fit; Barnard-Rubin df"])
+        lines.append(["Imputations:", str(count)])
         fractions: list[list[Cell]] = [
             ["", *(fixed(value, 3) for value in self.fraction_missing_info)]
         ]
         tables = [
-            Table(facts),
+            Table(lines),
             inference_table(self.summary_frame(alpha), alpha, self.df),
-            Table(fractions, ["", *EFFECTS], "Fraction of missing information"),
-            meanings_table(),
+            Table(fractions, ["", *self._estimand.names], "Fraction of missing information"),
+            facts.meanings_table(self._labels),
         ]
-        notes, noted = self._notes, [each._notes for each in self.results if each._notes]
+        notes, noted = self._notes, [r._record.notes for r in self.results if r._record.notes]
         if noted:
             notes += [Note(f"{len(noted)} of the {count} fits have notes. The first:"), *noted[0]]
         return Summary("Causal mediation analysis, pooled over imputations", tables, notes)
@@ -117,48 +105,8 @@ def pool(results: Iterable[MediationResults]) -> PooledResults:
         raise StatsmedError(
             "pool needs a list of two or more results of fit(), one per imputation."
         )
-    expected = _identity(fits[0])
-    for position, each in enumerate(fits):
-        for aspect, value in _identity(each).items():
-            if value != expected[aspect]:
-                raise StatsmedError(
-                    f"These are fits of different models: results 0 and {position} differ in "
-                    f"{aspect} ({expected[aspect]!r} and {value!r}). Fit the same model to every "
-                    "imputation."
-                )
-    pooled = PooledResults(fits)
-    for note in pooled._notes:
+    require_same_model([each._record for each in fits])
+    combined = PooledResults(fits)
+    for note in combined._notes:
         note.emit()
-    return pooled
-
-
-def _identity(results: MediationResults) -> dict[str, Any]:
-    labels, method = results.model.labels, results._fit.method
-    return {
-        "method": method.scheme.describe(),
-        "tolerance": method.scheme.fixed_settings(),
-        "estimator": method.describe_estimator(),
-        "outcome": labels.outcome,
-        "treatment": (labels.treatment, labels.levels),
-        "mediators": sorted(labels.mediators),
-        "covariates": sorted(labels.covariates),
-        "outcome basis": sorted(labels.outcome_terms or ()),
-        "sampling weights": labels.sample_weights,
-        "covariance": results._inference.description,
-        "number of rows": results.nobs,
-    }
-
-
-def _rubin(fits: Iterable[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array, Array]:
-    """Estimates, standard errors, degrees of freedom and fractions of missing information."""
-    estimates, errors, complete_df = map(np.array, zip(*fits, strict=True))
-    count = len(estimates)
-    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
-    total = (errors**2).mean(axis=0) + between
-    inverse = 1 / complete_df.mean(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = between / total
-        # Written in 1 / df, so that normal quantiles give Rubin's large-sample rule.
-        observed = inverse * (1 + 3 * inverse) / ((1 + inverse) * (1 - share))
-        df = 1 / (share**2 / (count - 1) + observed)
-    return estimates.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3)
+    return combined

@@ -5,15 +5,31 @@ from statsmed.simulation.linear import clustered, linear
 from statsmed.simulation.paper import tchetgen_shpitser, wong_chan
 from statsmed.simulation.results import MonteCarloResults
 from statsmed.simulation.runner import monte_carlo
+from statsmed.simulation.structural import (
+    attrition,
+    fixed_mediator,
+    on_the_treated,
+    ordered_mediators,
+    parallel_mediators,
+    several_arms,
+    surrogates,
+)
 from statsmed.simulation.trial import Trial
 
 __all__ = [
     "Design",
     "MonteCarloResults",
     "Trial",
+    "attrition",
     "clustered",
+    "fixed_mediator",
     "linear",
     "monte_carlo",
+    "on_the_treated",
+    "ordered_mediators",
+    "parallel_mediators",
+    "several_arms",
+    "surrogates",
     "tchetgen_shpitser",
     "wong_chan",
 ]

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import roots_hermitenorm
 
 from statsmed._options import Seed, generator, is_number
 from statsmed.errors import OptionError
 from statsmed.models.base import MediationModel
+from statsmed.numerics.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -62,3 +64,9 @@ def additive_effects(direct: float, indirect: float) -> dict[str, float]:
         "NIE0": indirect,
         "NIE1": indirect,
     }
+
+
+def normal_mean(function: Callable[[Array], Array]) -> float:
+    """The mean of a function of a standard normal variable, by quadrature."""
+    nodes, weights = roots_hermitenorm(120)
+    return float(np.average(function(nodes), weights=weights))

@@ -19,14 +19,22 @@ _DIRECT, _TO_MEDIATOR, _FROM_MEDIATOR = 0.5, 0.6, 0.7
 
 
 @strict_keywords
-def linear(n: int = 500, k: int = 4, intercept: float = 0.0, selection: float = 0.5) -> Design:
+def linear(
+    n: int = 500,
+    k: int = 4,
+    intercept: float = 0.0,
+    selection: float = 0.5,
+    *,
+    shift: float = _TO_MEDIATOR,
+    curvature: float = 0.0,
+) -> Design:
     """Independent rows with normal covariates and heteroskedastic noise.
 
     With standard normal x1 to xk, e and u::
 
         logit P(d = 1) = intercept + selection * (x1 - x2 / 2)
-        m = 0.6 d + 0.5 x1 + e
-        y = 0.5 d + 0.7 m + (x1 + x2 + x3) / 2 + (1 + |x1| / 2) u
+        m = shift * d + 0.5 x1 + e
+        y = 0.5 d + 0.7 m + curvature * m**2 + (x1 + x2 + x3) / 2 + (1 + |x1| / 2) u
 
     Samples also have the true scores pi and xi. The model uses all k covariates.
 
@@ -38,12 +46,21 @@ def linear(n: int = 500, k: int = 4, intercept: float = 0.0, selection: float = 
         Covariates, at least 3.
     intercept, selection : float
         They set the share treated, and how far the arms differ.
+    shift, curvature : float
+        How far the treatment moves the mediator, and a bend in the outcome that the model lacks.
     """
     check_count("n", n, 1)
     check_count("k", k, 3)
-    check_range("intercept", intercept, -np.inf, np.inf)
-    check_range("selection", selection, -np.inf, np.inf)
-    return _design(partial(_draw_rows, n, k, intercept, selection), k)
+    slopes = {
+        "intercept": intercept,
+        "selection": selection,
+        "shift": shift,
+        "curvature": curvature,
+    }
+    for name, value in slopes.items():
+        check_range(name, value, -np.inf, np.inf)
+    indirect = shift * _FROM_MEDIATOR + curvature * shift**2
+    return _design(partial(_draw_rows, n, k, intercept, selection, shift, curvature), k, indirect)
 
 
 @strict_keywords
@@ -72,21 +89,33 @@ def clustered(
     check_count("size", size, 1)
     check_choice("assignment", assignment, ("cluster", "row"))
     check_range("correlation", correlation, 0, 1, "[)")
-    return _design(partial(_draw_clusters, n_clusters, size, assignment, correlation), 3)
+    return _design(
+        partial(_draw_clusters, n_clusters, size, assignment, correlation),
+        3,
+        _TO_MEDIATOR * _FROM_MEDIATOR,
+    )
 
 
-def _design(draw: Callable[[np.random.Generator], pd.DataFrame], k: int) -> Design:
+def _design(draw: Callable[[np.random.Generator], pd.DataFrame], k: int, indirect: float) -> Design:
     formula = "y ~ " + " + ".join(f"x{j}" for j in range(1, k + 1))
     model = partial(MinimalWeightsMediation.from_formula, formula, treatment="d", mediators="m")
-    return Design(draw, additive_effects(_DIRECT, _TO_MEDIATOR * _FROM_MEDIATOR), model)
+    return Design(draw, additive_effects(_DIRECT, indirect), model)
 
 
 def _draw_rows(
-    n: int, k: int, intercept: float, selection: float, rng: np.random.Generator
+    n: int,
+    k: int,
+    intercept: float,
+    selection: float,
+    shift: float,
+    curvature: float,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     normals = rng.standard_normal((k + 2, n))
     log_odds = intercept + selection * (normals[0] - normals[1] / 2)
-    return pd.DataFrame(_columns(normals, log_odds, rng.binomial(1, expit(log_odds))))
+    columns = _columns(normals, log_odds, rng.binomial(1, expit(log_odds)), shift)
+    columns["y"] += curvature * columns["m"] ** 2
+    return pd.DataFrame(columns)
 
 
 def _draw_clusters(
@@ -108,10 +137,12 @@ def _draw_clusters(
     return pd.DataFrame({**columns, "cluster": cluster})
 
 
-def _columns(normals: Array, log_odds: Array, d: Array) -> dict[str, Array]:
+def _columns(
+    normals: Array, log_odds: Array, d: Array, shift: float = _TO_MEDIATOR
+) -> dict[str, Array]:
     """`normals` holds the covariates, then the two noises."""
     *x, e, u = normals
-    unexplained = _TO_MEDIATOR * d + e
+    unexplained = shift * d + e
     m = 0.5 * x[0] + unexplained
     y = _DIRECT * d + _FROM_MEDIATOR * m + (x[0] + x[1] + x[2]) / 2 + (1 + np.abs(x[0]) / 2) * u
     return {
@@ -119,6 +150,6 @@ def _columns(normals: Array, log_odds: Array, d: Array) -> dict[str, Array]:
         "d": d,
         "m": m,
         "pi": expit(log_odds),
-        "xi": expit(log_odds + _TO_MEDIATOR * (unexplained - _TO_MEDIATOR / 2)),
+        "xi": expit(log_odds + shift * (unexplained - shift / 2)),
         **{f"x{j}": values for j, values in enumerate(x, start=1)},
     }

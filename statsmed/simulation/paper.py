@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit, roots_hermitenorm
+from scipy.special import expit, log_expit
 
 from statsmed._options import check_choice, check_count, strict_keywords
 from statsmed.models.minimal import MinimalWeightsMediation
 from statsmed.numerics.linalg import Array
-from statsmed.simulation.design import Design, additive_effects
+from statsmed.simulation.design import Design, additive_effects, normal_mean
 
 _OUTCOME_SLOPES = np.array([27.4, 13.7, 13.7, 13.7])
 _MEDIATOR_SLOPES = np.array([-1.0, 0.5, -0.9, 1.0])
@@ -94,10 +94,13 @@ def _mediator_log_odds(index: Array, treatment: Array | int) -> Array:
 
 def _mean_mediator_shift(power: int) -> float:
     """E[L ** power * (M(1) - M(0))] for the mediator's normal index L, by quadrature."""
-    nodes, weights = roots_hermitenorm(120)
-    index = np.linalg.norm(_MEDIATOR_SLOPES) * nodes
-    shift = expit(_mediator_log_odds(index, 1)) - expit(_mediator_log_odds(index, 0))
-    return float(np.average(index**power * shift, weights=weights))
+
+    def weighted_shift(standard: Array) -> Array:
+        index = np.linalg.norm(_MEDIATOR_SLOPES) * standard
+        shift = expit(_mediator_log_odds(index, 1)) - expit(_mediator_log_odds(index, 0))
+        return index**power * shift
+
+    return normal_mean(weighted_shift)
 
 
 def _draw_tchetgen_shpitser(n: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -79,7 +79,7 @@ class Trial:
                 f"Method {name!r} has no weights to reuse. Name one that returns the fit of a "
                 "weighting model."
             )
-        return earlier._as_ipw()
+        return earlier.model._as_ipw(earlier)
 
     def _build(self, options: dict[str, Any]) -> MediationModel:
         built = self._design.model(self.data, **options)

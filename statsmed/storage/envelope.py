@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 from statsmed._version import __version__
 from statsmed.errors import StatsmedError
-
-VERSION = 1
-#: For each earlier version, the function that turns its content into the next version's.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+from statsmed.storage.migrations import MIGRATIONS
+from statsmed.storage.schema import VERSION
 
 
 def seal(content: Any) -> dict[str, Any]:

@@ -11,18 +11,36 @@ from pathlib import Path
 from typing import IO, Any
 
 from statsmed.errors import OptionError, StatsmedError
-from statsmed.results.saveable import File, Saveable
 from statsmed.storage.records import restore
 
+File = str | os.PathLike[str] | IO[bytes]
+
 _PROTOCOL = 4
+# Protocols before 3 have no bytes, and write them as calls. These stand in for those functions.
+_CALLS: dict[tuple[str, str], Any] = {
+    ("statsmed", "restore"): restore,
+    ("_codecs", "encode"): lambda text, _: text.encode("latin-1"),
+    ("__builtin__", "bytes"): lambda: b"",
+}
 
 
-def write(result: Saveable, file: File) -> None:
+class _PartlyWrittenError(StatsmedError, OSError):
+    pass
+
+
+def write(result: object, file: File) -> None:
+    content = pickle.dumps(result, _PROTOCOL)
     if not isinstance(file, str | os.PathLike):
         _check_stream(file, "write", "wb")
-        file.write(pickle.dumps(result, _PROTOCOL))
+        # A raw stream that would block answers None; other objects need not count at all.
+        written = file.write(content)
+        written = 0 if written is None and isinstance(file, io.RawIOBase) else written
+        if isinstance(written, int) and written < len(content):
+            raise _PartlyWrittenError(
+                f"The stream took only {written} of {len(content)} bytes, so what it holds cannot "
+                "be opened. Free some space, or save to a path or a buffered file."
+            )
         return
-    content = pickle.dumps(result, _PROTOCOL)
     try:
         if os.path.exists(file) and not os.path.isfile(file):
             Path(file).write_bytes(content)  # a pipe or a device must stay what it is
@@ -58,9 +76,9 @@ def _check_stream(file: Any, method: str, mode: str) -> None:
 # Not the C unpickler: one damaged byte can make that fill gigabytes with its memo.
 class _RecordUnpickler(pickle._Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        if (module, name) != ("statsmed", "restore"):
+        if (module, name) not in _CALLS:
             raise pickle.UnpicklingError(f"it holds {module}.{name}")
-        return restore
+        return _CALLS[module, name]
 
 
 def load(fname: File) -> Any:
@@ -82,7 +100,7 @@ def load(fname: File) -> Any:
 def _read(stream: IO[bytes]) -> Any:
     try:
         result = _RecordUnpickler(stream).load()
-        if not isinstance(result, Saveable):
+        if not hasattr(result, "_saved_as"):
             raise TypeError(f"it holds a {type(result).__name__}")
     except (StatsmedError, OSError):
         raise

@@ -1,12 +1,8 @@
-"""Results as dicts, lists, text, numbers and bytes, and back.
-
-The tags below and the field names of their classes are part of the saved format. To change
-either, raise `envelope.VERSION` and add a migration from the version before.
-"""
+"""Results as dicts, lists, text, numbers and bytes, and back, as the schema lays them out."""
 
 from __future__ import annotations
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,64 +10,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmed import errors
-from statsmed.design.record import Design, Labels, Rows
-from statsmed.models.base import MediationModel
-from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
-from statsmed.models.minimal import MinimalWeightsMediation
-from statsmed.numerics.balance import Balance
-from statsmed.numerics.basis import Basis
-from statsmed.numerics.covariance import Covariance
-from statsmed.numerics.sample import Sample
-from statsmed.numerics.satterthwaite import VarianceMoments
-from statsmed.numerics.units import Clusters
-from statsmed.numerics.weighting import StepReport
-from statsmed.results.bootstrap import BootstrapResults
-from statsmed.results.comparison import Comparison
-from statsmed.results.fit import Fit, Inference, Method, RowData
-from statsmed.results.groups import GroupResults
-from statsmed.results.mediation import MediationResults
-from statsmed.results.pooling import PooledResults
-from statsmed.results.sensitivity import SensitivityResults
-from statsmed.schemes.cbps import BalancingScores
-from statsmed.schemes.minimal import MinimalWeights
-from statsmed.schemes.propensity import PropensityWeights
-from statsmed.schemes.regression import ImpliedWeights
-from statsmed.schemes.tuning import TuningPath
 from statsmed.storage import envelope, values
+from statsmed.storage.bindings import BINDINGS
+from statsmed.storage.schema import FIELDS
 
-_CLASSES: dict[str, type] = {
-    "minimal model": MinimalWeightsMediation,
-    "cbps model": CBPSMediation,
-    "propensity model": PropensityMediation,
-    "regression model": RegressionMediation,
-    "results": MediationResults,
-    "pooled results": PooledResults,
-    "comparison": Comparison,
-    "group results": GroupResults,
-    "bootstrap results": BootstrapResults,
-    "sensitivity results": SensitivityResults,
-    "minimal weights": MinimalWeights,
-    "balancing scores": BalancingScores,
-    "propensity weights": PropensityWeights,
-    "implied weights": ImpliedWeights,
-    "design": Design,
-    "labels": Labels,
-    "rows": Rows,
-    "sample": Sample,
-    "basis": Basis,
-    "method": Method,
-    "fit": Fit,
-    "step report": StepReport,
-    "tuning path": TuningPath,
-    "inference": Inference,
-    "covariance": Covariance,
-    "variance moments": VarianceMoments,
-    "row data": RowData,
-    "clusters": Clusters,
-    "balance": Balance,
-    "note": errors.Note,
+#: What rebuilds each kind of node from its fields. The classes that users save add their own.
+RESTORERS: dict[str, Callable[..., Any]] = {
+    kind: binding.restore or binding.record for kind, binding in BINDINGS.items()
 }
-_TAGS = {kind: tag for tag, kind in _CLASSES.items()}
+# By exact class: a user's subclass of a scheme would change its meaning if saved as its base.
+_KINDS = {binding.record: kind for kind, binding in BINDINGS.items()}
 _WARNINGS: dict[str, type] = {
     kind.__name__: kind
     for kind in [*vars(errors).values(), ConvergenceWarning]
@@ -115,9 +63,7 @@ class _Writer:
             return plain
         if id(value) in self.seen:
             return {"same as": self.seen[id(value)][0]}
-        # A user's subclass of a model is saved as that model. One of a scheme would change meaning.
-        kinds = type(value).__mro__ if isinstance(value, MediationModel) else [type(value)]
-        tag = next((_TAGS[kind] for kind in kinds if kind in _TAGS), None)
+        tag = getattr(value, "_saved_as", None) or _KINDS.get(type(value))
         if tag is None:
             raise errors.StatsmedError(
                 f"This result holds a {type(value).__name__}, which has no saved form. Save its "
@@ -125,23 +71,16 @@ class _Writer:
             )
         number = len(self.seen)
         self.seen[id(value)] = (number, value)
-        fields = {name: self.write(field) for name, field in _fields(value).items()}
+        fields = {name: self.write(field) for name, field in _fields(tag, value).items()}
         return {"kind": tag, "number": number, "fields": fields}
 
 
-def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, MediationModel):
-        return {"labels": value.labels, "design": value._design, "formula": value.formula}
-    if isinstance(value, PooledResults):
-        return {"results": value.results}
-    if isinstance(value, MediationResults):
-        held = {"fit": value._fit, "inference": value._inference, "rows": value._rows}
-        return {"model": value.model, **held, "balance": value._balance()}
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, MinimalWeights):
-        del fields["starts"]
-        fields["dispersion"] = value.dispersion if isinstance(value.dispersion, str) else None
-    return fields
+def _fields(kind: str, value: Any) -> dict[str, Any]:
+    if kind not in BINDINGS:
+        saved = value._saved()
+        return {name: saved[name] for name in FIELDS[kind]}
+    getters = BINDINGS[kind].getters
+    return {n: getters[n](value) if n in getters else getattr(value, n) for n in FIELDS[kind]}
 
 
 class _Reader:
@@ -163,8 +102,9 @@ class _Reader:
             return _WARNINGS[plain["warning"]]
         if "same as" in plain:
             return self.seen[plain["same as"]]
-        kind = _CLASSES[plain["kind"]]
-        build = kind._from_design if issubclass(kind, MediationModel) else kind
-        built = build(**{name: self.read(field) for name, field in plain["fields"].items()})
+        kind, fields = plain["kind"], plain["fields"]
+        if set(fields) != set(FIELDS[kind]):
+            raise ValueError(f"its {kind} has other fields than the format")
+        built = RESTORERS[kind](**{name: self.read(field) for name, field in fields.items()})
         self.seen[plain["number"]] = built
         return built

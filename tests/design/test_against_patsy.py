@@ -8,10 +8,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from samples import assert_same, build, draw
 
-from statsmed.design import specification
-from statsmed.design.factors import evaluate_terms
-from statsmed.design.matrices import fill_columns, plan_columns
-from statsmed.design.rows import complete_rows
+from statsmed.design import calls
+from statsmed.design.selection import complete_rows
+from statsmed.formula.factors import evaluate_terms
+from statsmed.formula.matrices import fill_columns, plan_columns
 
 N = 120
 RNG = np.random.default_rng(3)
@@ -117,17 +117,13 @@ TERMS = st.lists(NUMBERS | LABELS, min_size=1, max_size=2, unique=True).map(":".
 
 def our_matrix(terms):
     """Before the basis is made, which leaves constant columns out."""
-    spec = specification.from_formula(
-        f"y ~ {terms}",
-        DATA,
-        globals(),
-        "d",
-        {"mediators": "m"},
-        treated=None,
-        sample_weights=None,
-        missing="drop",
+    unused = "treated control intermediates sample_weights outcome_data outcome_covariates"
+    unused += " outcome_mediators"
+    call = {"treatment": "d", "mediators": "m", "estimand": "natural", "target": "all"}
+    spec = calls.from_formula(
+        f"y ~ {terms}", DATA, globals(), missing="drop", **call, **dict.fromkeys(unused.split())
     )
-    rows, _ = complete_rows(spec, None)
+    rows = complete_rows(spec, None).rows
     values = evaluate_terms(spec.all_terms, spec.source, rows)
     columns, _ = plan_columns(spec.balanced, values)
     matrix = fill_columns(columns, values, rows, np.arange(len(rows.index)))

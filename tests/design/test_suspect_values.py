@@ -7,7 +7,7 @@ from samples import build, draw, routes
 
 import statsmed
 from statsmed import DataWarning
-from statsmed.design.sentinels import find_sentinels
+from statsmed.design.screening.sentinels import find_sentinels
 
 by_formula, by_arrays = routes(("x1", "x2"))
 Regression = statsmed.RegressionMediation

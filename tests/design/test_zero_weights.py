@@ -54,6 +54,7 @@ def test_terms_clusters_groups_and_balance(junk):
     assert models[0].labels.n_dropped == 2
 
 
+@pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
 def test_known_scores(junk):
     junk["pi"] = np.where(OUTSIDE, np.nan, 0.5)
     models = (

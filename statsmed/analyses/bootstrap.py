@@ -1,0 +1,142 @@
+"""Bootstrap replicates of a fit's means."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from statsmed._options import Seed, check_choice, check_count, check_range, generator
+from statsmed.errors import EstimationError, FailedReplicatesWarning, Note
+from statsmed.estimands.estimand import Estimand
+from statsmed.fitting.record import Fit, Method, Record
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.sample import Sample
+from statsmed.numerics.units import Clusters
+from statsmed.parallel import run_replicates
+
+MIN_REPS = 50
+METHODS = {
+    "multiplier": "normal multipliers on the influence function",
+    "exponential": "refits under random positive weights",
+    "resample": "refits on resamples",
+}
+
+
+class Replicates(NamedTuple):
+    """The means of each replicate that was fitted, and how many failed, by reason."""
+
+    draws: Array
+    failures: dict[str, int]
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Perturb the sampling weights, smoothly or by resampling, and estimate everything again.
+
+    `blind_rows` are the original fit's.
+    """
+
+    sample: Sample
+    estimand: Estimand
+    method: Method
+    clusters: Clusters | None
+    smooth: bool
+    blind_rows: frozenset[str]
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, float] | str:
+        """The means and the largest tolerance used, or the reason that there are none."""
+        try:
+            sample = self.sample.reweighted(self._multipliers(rng))
+            estimate = self.method.estimate(sample, self.estimand)
+        except EstimationError as error:
+            return str(error).split(". ")[0].rstrip(".") + "."
+        if len(sample) < len(self.sample) and not self.blind_rows.issuperset(estimate.blind_rows):
+            return "A term of the outcome regressions varied in one arm only."
+        if not (estimate.finite and estimate.regressions_converged):
+            return "An outcome regression did not converge."
+        steps = estimate.weighting.steps.values()
+        return estimate.means, max(step.report.tolerance or 0 for step in steps)
+
+    def _multipliers(self, rng: np.random.Generator) -> Array:
+        n_rows = len(self.sample)
+        if self.clusters is not None:
+            return self.clusters.draw(rng, self.smooth)
+        if self.smooth:
+            return rng.standard_exponential(n_rows)
+        return np.bincount(rng.integers(n_rows, size=n_rows), minlength=n_rows)
+
+
+def replicate(
+    record: Record,
+    reps: int,
+    method: str,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    max_failed: float,
+) -> Replicates:
+    check_count("reps", reps, MIN_REPS)
+    check_choice("method", method, METHODS)
+    check_range("max_failed", max_failed, 0, 1, "[]")
+    fit = record.fit
+    if method == "multiplier":
+        # A sum of scores times normal multipliers is exactly normal with their covariance.
+        variances, axes = np.linalg.eigh(np.nan_to_num(record.estimates.covariance))
+        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        return Replicates(
+            fit.means + generator(rng).standard_normal((reps, len(root))) @ root, {}, []
+        )
+    estimate = record.estimate
+    refit = Refit(
+        # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
+        replace(estimate.sample),
+        record.estimand,
+        replace(fit.method, scheme=fit.method.scheme.for_refits(estimate.weighting)),
+        record.rows.clusters,
+        method == "exponential",
+        frozenset(estimate.blind_rows),
+    )
+    outcomes = run_replicates(
+        refit, reps, rng=rng, n_jobs=n_jobs, progress=progress, label="bootstrap"
+    )
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    if failures.total() > max_failed * reps or len(fitted) < 0.8 * MIN_REPS:
+        smoother = "or method='exponential', which keeps the rows; " * (method == "resample")
+        raise EstimationError(
+            f"{_count_failures(failures, reps)} The rest would not show the estimator's spread. "
+            f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms or "
+            "tolerance='stable'; or raise reps and max_failed."
+        )
+    notes = _relaxation_notes(fit, [tolerance for _, tolerance in fitted], reps)
+    return Replicates(np.array([means for means, _ in fitted]), dict(failures), notes)
+
+
+def _relaxation_notes(fit: Fit, tolerances: list[float], reps: int) -> list[Note]:
+    own = max(report.tolerance or 0 for report in fit.reports)
+    count = sum(tolerance > own for tolerance in tolerances)
+    if not count or getattr(fit.method.scheme, "rule", None) != "auto":
+        return []
+    text = (
+        f"{count} of {reps} replicates could not be balanced as tightly as the sample, so "
+        f"tolerance='auto' relaxed them, by up to {max(tolerances):.2g} standard deviations."
+    )
+    return [Note(text, FailedReplicatesWarning)]
+
+
+def _count_failures(failures: dict[str, int], reps: int) -> str:
+    commonest = max(failures, key=failures.__getitem__)
+    return (
+        f"{sum(failures.values())} of {reps} replicates failed. The commonest reason: {commonest}"
+    )
+
+
+def failure_notes(failures: dict[str, int], reps: int) -> list[Note]:
+    if not failures:
+        return []
+    text = f"{_count_failures(failures, reps)} The intervals use the rest, and may be too narrow."
+    return [Note(text, FailedReplicatesWarning)]

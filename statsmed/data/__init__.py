@@ -1,0 +1,1 @@
+"""Users' tables and columns: their libraries, dtypes and rows."""

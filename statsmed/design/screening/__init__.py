@@ -1,0 +1,1 @@
+"""Signs in the data that something is not as the user meant it."""

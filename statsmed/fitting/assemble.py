@@ -1,0 +1,124 @@
+"""From options and an estimate to the record of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmed._options import check_choice, check_flag, check_keys
+from statsmed.design.record import Design
+from statsmed.design.sampling import read_clusters
+from statsmed.errors import EstimationError, Note, OptionError
+from statsmed.fitting.notes import covariance_notes, fit_notes
+from statsmed.fitting.record import Fit, Inference, Method, Record, RowData
+from statsmed.means.estimate import Estimate
+from statsmed.numerics.units import Clusters
+from statsmed.variance.covariance import COV_TYPES, CovarianceOptions, Sandwich
+from statsmed.weights.steps import StepReport
+from statsmed.weights.tuning import TuningPath
+
+
+def covariance_options(
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+    use_t: bool | None,
+    design: Design,
+    frame: pd.DataFrame | None,
+) -> CovarianceOptions:
+    check_choice("cov_type", cov_type, COV_TYPES)
+    use_t = cov_type not in ("eif", "HC0") if use_t is None else use_t
+    check_flag("use_t", use_t)
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise OptionError("cov_kwds must be a dict, as in {'groups': 'school'}.")
+    keywords = dict(cov_kwds or {})
+    check_keys("cov_kwds", keywords, ("groups", "strata", "correction"))
+    if cov_type != "cluster":
+        if keywords:
+            raise OptionError(f"cov_kwds is for cov_type='cluster', but cov_type is {cov_type!r}.")
+        return CovarianceOptions(cov_type, bool(use_t))
+    groups, correction = keywords.get("groups"), keywords.get("correction", "CR2")
+    if groups is None:
+        raise OptionError("cov_type='cluster' needs groups, as in cov_kwds={'groups': 'school'}.")
+    check_choice("correction", correction, ("CR1", "CR2"))
+    if not isinstance(groups, Clusters):
+        groups = read_clusters(groups, keywords.get("strata"), design, frame)
+    return CovarianceOptions(cov_type, bool(use_t), groups, correction == "CR2")
+
+
+def record_fit(
+    method: Method,
+    estimate: Estimate,
+    design: Design,
+    options: CovarianceOptions,
+    tuning: TuningPath | None = None,
+) -> Record:
+    if not estimate.finite:
+        raise EstimationError(
+            "An outcome regression predicts infinite values for the other arm. Use fewer terms "
+            "or the linear outcome_family."
+        )
+    basis, count = estimate.sample.basis, len(design.labels.estimand.steps)
+    reports, (sizes, largest) = [StepReport()] * count, np.full((2, count), np.nan)
+    for j, own in estimate.weighting.steps.items():
+        reports[j], largest[j] = own.report, own.weights.max()
+        sizes[j] = 1 / (own.weights @ own.weights)
+    fit = Fit(
+        method,
+        estimate.means,
+        tuple(reports),
+        sizes,
+        largest,
+        tuple(map(basis.term_names, range(len(basis.widths)))),
+        tuple(fit_notes(method, estimate, design, sizes)),
+        tuning,
+    )
+    return record_inference(fit, estimate, design, options)
+
+
+def as_ipw(record: Record) -> Record:
+    """The IPW-type estimates from the same weights."""
+    method = Method(record.fit.method.scheme, "ipw", "gaussian")
+    estimate, options = Estimate(record.estimate.weighting, "ipw"), record.covariance_options
+    return record_fit(method, estimate, record.design, options, record.fit.tuning)
+
+
+def record_inference(
+    fit: Fit, estimate: Estimate, design: Design, options: CovarianceOptions
+) -> Record:
+    notes, method = [], fit.method
+    paper_holds = method.estimator == "eif" or (
+        method.estimator == "ipw" and method.scheme.efficient_without_regressions
+    )
+    if options.kind == "eif" and not paper_holds:
+        options = CovarianceOptions("HC0", options.use_t)
+        text = (
+            "The 'eif' variance does not hold for this estimator, so the influence function of "
+            "its stacked estimating equations (HC0) is used."
+        )
+        notes.append(Note(text))
+    sandwich = Sandwich(estimate, options)
+    covariance = sandwich.covariance()
+    notes += covariance_notes(covariance, options, estimate, method)
+    inference = Inference(
+        options.kind, options.use_t, options.leverage, covariance, _describe(options), tuple(notes)
+    )
+    weights = {j: own.weights for j, own in estimate.weighting.steps.items()}
+    rows = RowData(weights, sandwich.influence, options.clusters, estimate.sample.scores)
+    return Record(design.labels, design, fit, inference, rows, solved=estimate)
+
+
+def _describe(options: CovarianceOptions) -> str:
+    clusters, name = options.clusters, options.kind
+    if name == "eif":
+        name = "eif (efficient influence function)"
+    if clusters is not None:
+        strata = f" in {clusters.n_strata} strata" if clusters.n_strata > 1 else ""
+        name = (
+            f"cluster ({'CR2' if options.leverage else 'CR1'}), {clusters.count} clusters{strata}"
+        )
+    if not options.use_t:
+        return f"{name}; normal quantiles"
+    return f"{name}; t quantiles" + (", Satterthwaite df" if options.leverage else "")

@@ -1,0 +1,178 @@
+"""What a fit says, and warns, about its weights and its covariance."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from statsmed._options import counted, listed
+from statsmed.design.record import Design
+from statsmed.errors import (
+    DataWarning,
+    EffectiveSampleSizeWarning,
+    FewClustersWarning,
+    Note,
+    OverlapWarning,
+)
+from statsmed.estimands.estimand import Estimand
+from statsmed.fitting.record import Method
+from statsmed.means.estimate import Estimate
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.units import Clusters
+from statsmed.variance.contrasts import Estimates
+from statsmed.variance.covariance import Covariance, CovarianceOptions
+from statsmed.weights.balance import real_imbalances
+
+_COLLAPSED_SHARE = 0.1
+_COLLAPSED_ROWS = 5
+_FEW_DEGREES = 10
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_ARM = 6
+
+
+def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) -> list[Note]:
+    """`sizes` are the effective sample sizes."""
+    steps = estimate.weighting.steps.values()
+    notes = [
+        *design.notes,
+        *_obstacle_notes(estimate.weighting.estimand),
+        *_overlap_notes(estimate, design),
+        *_collapse_notes(method, estimate, sizes),
+        *method.scheme.remarks(estimate.weighting),
+    ]
+    if not estimate.regressions_converged:
+        text = (
+            "An outcome regression did not converge: some terms predict the outcome perfectly. "
+            "Use fewer outcome terms, or the linear outcome_family."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if method.estimator == "ipw" and not all(own.exact for own in steps):
+        text = (
+            "The IPW-type estimator does not adjust for the imbalance that these weights leave. "
+            "That can bias it by more than its standard error; estimator='eif' adjusts for it."
+        )
+        notes.append(Note(text))
+    negative = [own.task.step.name for own in steps if own.weights.min() < 0]
+    if negative:
+        notes.append(Note(f"Some weights for {', '.join(negative)} are negative (extrapolation)."))
+    return notes
+
+
+def _obstacle_notes(estimand: Estimand) -> list[Note]:
+    notes = []
+    for reason in dict.fromkeys(reason for _, reason in estimand.question.obstacles):
+        means = [step.obstacle == reason for step in estimand.steps[: len(estimand.means)]]
+        lost = compress(estimand.names, (estimand.contrasts != 0) @ np.array(means))
+        text = f"{reason} The data cannot identify {listed(lost, 12)}, shown as NaN or left blank."
+        notes += [Note(text, OverlapWarning)] * any(means)
+    return notes
+
+
+def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
+    """One warning for all the ways in which the estimates go beyond the data."""
+    faults = list(design.overlap[:5]) or [
+        f"The outcome regressions' terms are collinear within {rows} only."
+        for rows in estimate.blind_rows
+    ]
+    if faults:
+        faults.append("No rows there are comparable, so the estimates rest on extrapolation.")
+    worst: dict[str, str] = {}
+    for size, term, step in real_imbalances(estimate.weighting):
+        worst.setdefault(term, f"{term} (TASMD {size:.2g} for {step})")
+    if worst:
+        consequence = (
+            "The IPW-type estimator does not adjust for it, and is biased. With estimator='eif' "
+            "the estimates rest on the outcome regression there"
+            if estimate.estimator == "ipw"
+            else "There the estimates rest on the outcome regression"
+        )
+        faults.append(
+            "The weights leave imbalance that is large and beyond chance, on "
+            f"{listed(worst.values(), 5)}. {consequence}, and are only as right as its form. "
+            "Check that form, or keep to a population in which the arms overlap."
+        )
+    return [Note(" ".join(faults), OverlapWarning)] if faults else []
+
+
+def _steadier(method: Method) -> str:
+    """The remedy for unsteady weights, unless it is in use or there are none."""
+    if method.estimator == "regression" or getattr(method.scheme, "rule", None) == "stable":
+        return ""
+    return " Minimal weights with tolerance='stable' are steadier."
+
+
+def _collapse_notes(method: Method, estimate: Estimate, sizes: Array) -> list[Note]:
+    found, members = [], estimate.sample.members
+    for j, own in estimate.weighting.steps.items():
+        unweighted = 1 / (own.task.base @ own.task.base)
+        # A small population rightly takes its weights from a small part of an arm.
+        due = unweighted if members is None else min(unweighted, members.sum() / 2)
+        if sizes[j] < max(_COLLAPSED_SHARE * due, min(_COLLAPSED_ROWS, unweighted / 2)):
+            found.append(f"{sizes[j]:.1f} of {unweighted:.0f} for {own.task.step.name}")
+    text = (
+        f"The effective sample size has collapsed to {', '.join(found)}: a few rows decide the "
+        f"estimates. Use fewer terms, or only rows where the arms overlap.{_steadier(method)}"
+    )
+    return [Note(text, EffectiveSampleSizeWarning)] if found else []
+
+
+def covariance_notes(
+    covariance: Covariance, options: CovarianceOptions, estimate: Estimate, method: Method
+) -> list[Note]:
+    notes = []
+    if covariance.saturated:
+        units = counted(covariance.saturated, "row" if options.clusters is None else "cluster")
+        text = (
+            f"A term singles out {units}, with a leverage of one: their noise is missing from the "
+            "standard errors. Merge rare categories."
+        )
+        notes.append(Note(text))
+    if options.clusters is not None:
+        notes += _cluster_notes(estimate, options.clusters)
+    estimates = Estimates(estimate.means, covariance.matrix, covariance.degrees_of_freedom)
+    remedy = _steadier(method) if options.clusters is None else ""
+    return notes + _precision_notes(estimates, estimate.weighting.estimand, remedy)
+
+
+def _precision_notes(estimates: Estimates, estimand: Estimand, remedy: str) -> list[Note]:
+    imprecise = estimates.imprecise(estimand.contrasts)
+    values = estimates.values(estimand.contrasts)
+    idle = np.array([e.role == "remainder" for e in estimand.effects]) & (values == 0)
+    text = (
+        "The remainder is zero by construction, as under any linear regression, so it is no check "
+        "that the blocks add up. Entropy weights give one."
+    )
+    notes = [Note(text)] if idle.any() else []
+    lost = list(compress(estimand.names, imprecise & ~idle))
+    if lost:
+        text = (
+            f"The standard error of {', '.join(lost)} is lost in rounding error: the outcome is "
+            "constant or perfectly predicted in an arm, or its scale is extreme. Check the outcome."
+        )
+        return [*notes, Note(text, DataWarning)]
+    unsteady = ~idle & (estimates.df(estimand.contrasts) < _FEW_DEGREES)
+    text = (
+        f"Fewer than {_FEW_DEGREES} degrees of freedom for "
+        f"{listed(compress(estimand.names, unsteady))}: a handful of rows or clusters decide the "
+        f"standard error. Report the interval, which allows for that.{remedy}"
+    )
+    return [*notes, Note(text)] if unsteady.any() else notes
+
+
+def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:
+    def count(rows: slice) -> int:
+        return int(np.count_nonzero(np.bincount(clusters.codes[rows])))
+
+    question = estimate.weighting.estimand.question
+    arms = sorted({own.task.step.group.arm for own in estimate.weighting.steps.values()})
+    total, by_arm = count(slice(None)), [count(estimate.sample.arm(arm)) for arm in arms]
+    if total >= _FEW_CLUSTERS and min(by_arm) >= _FEW_CLUSTERS_IN_ARM:
+        return []
+    counts = listed(f"{n} in {question.arm_name(a)}" for a, n in zip(arms, by_arm, strict=True))
+    text = (
+        f"There are only {total} clusters ({counts}). Standard errors from few clusters are "
+        "imprecise, and intervals may not cover."
+    )
+    return [Note(text, FewClustersWarning)]

@@ -1,0 +1,155 @@
+"""The numbers of one fit. Every analysis is a function of this record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from statsmed.design.record import Design, Labels
+from statsmed.errors import Note, StatsmedError
+from statsmed.estimands.estimand import Estimand
+from statsmed.means.estimate import Estimate
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.sample import Sample
+from statsmed.numerics.units import Clusters
+from statsmed.variance.contrasts import Estimates
+from statsmed.variance.covariance import Covariance, CovarianceOptions, Sandwich
+from statsmed.weights.balance import Balance, balance, basis_terms
+from statsmed.weights.steps import Scheme, StepReport
+from statsmed.weights.tuning import TuningPath
+
+
+@dataclass(frozen=True)
+class Method:
+    scheme: Scheme
+    estimator: str
+    family: str
+
+    def estimate(self, sample: Sample, estimand: Estimand) -> Estimate:
+        return Estimate(self.scheme.weigh(sample, estimand), self.estimator, self.family)
+
+    def describe_estimator(self) -> str:
+        regressions = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+        fitted = f"{regressions[self.family]} outcome regressions"
+        return {"eif": f"EIF-type, with {fitted}", "ipw": "IPW-type"}.get(self.estimator, fitted)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What does not depend on the covariance.
+
+    Sequences follow the estimand's steps, but `terms` has the coded terms up to each block.
+    """
+
+    method: Method
+    means: Array
+    reports: tuple[StepReport, ...]
+    effective_sizes: Array
+    largest_weights: Array
+    terms: tuple[tuple[str, ...], ...]
+    notes: tuple[Note, ...]
+    tuning: TuningPath | None
+
+
+@dataclass(frozen=True)
+class Inference:
+    kind: str
+    use_t: bool
+    leverage: bool
+    covariance: Covariance
+    description: str
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class RowData:
+    """What `remove_data` removes, in the sample's row order. `weights` are by step."""
+
+    weights: dict[int, Array]
+    influence: Array
+    clusters: Clusters | None
+    scores: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`solved` and `balanced` spare working out again what is at hand."""
+
+    labels: Labels
+    kept_design: Design | None
+    fit: Fit
+    inference: Inference
+    kept_rows: RowData | None
+    solved: Estimate | None = field(default=None, kw_only=True)
+    balanced: Balance | None = field(default=None, kw_only=True)
+
+    @property
+    def estimand(self) -> Estimand:
+        return self.labels.estimand
+
+    @property
+    def estimates(self) -> Estimates:
+        covariance = self.inference.covariance
+        return Estimates(self.fit.means, covariance.matrix, covariance.degrees_of_freedom)
+
+    @property
+    def notes(self) -> list[Note]:
+        """Warnings first."""
+        return sorted(self.fit.notes + self.inference.notes, key=lambda n: n.category is None)
+
+    @property
+    def rows(self) -> RowData:
+        if self.kept_rows is None:
+            raise _removed()
+        return self.kept_rows
+
+    @property
+    def design(self) -> Design:
+        if self.kept_design is None:
+            raise _removed()
+        return self.kept_design
+
+    @cached_property
+    def balance(self) -> Balance:
+        if self.balanced is not None:
+            return self.balanced
+        sample = self.design.sample
+        return balance(sample, self.estimand, self.rows.weights, basis_terms(sample.basis))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The solved weights with their derivatives; a loaded result solves for them again."""
+        if self.solved is not None:
+            return self.solved
+        sample, saved = replace(self.design.sample, scores=self.rows.scores), self.estimates
+        estimate = self.fit.method.estimate(sample, self.estimand)
+        slack = 1e-4 * np.sqrt(saved.covariance.diagonal()) + 1e-9 * np.abs(saved.means)
+        if (np.abs(estimate.means - saved.means) > slack).any():
+            raise StatsmedError(
+                "This release gets other estimates from the saved data than the saved ones. "
+                "Fit the model again with res.model.fit()."
+            )
+        return estimate
+
+    @property
+    def covariance_options(self) -> CovarianceOptions:
+        own = self.inference
+        return CovarianceOptions(own.kind, own.use_t, self.rows.clusters, own.leverage)
+
+    @property
+    def sandwich(self) -> Sandwich:
+        return Sandwich(self.estimate, self.covariance_options)
+
+    @cached_property
+    def without_rows(self) -> Record:
+        named = np.vstack([self.estimand.contrasts, np.eye(len(self.fit.means))])
+        inference = replace(
+            self.inference, covariance=self.inference.covariance.without_rows(named)
+        )
+        return Record(self.labels, None, self.fit, inference, None, balanced=self.balance)
+
+
+def _removed() -> StatsmedError:
+    return StatsmedError("This needs the rows, which remove_data removed. Fit the model again.")

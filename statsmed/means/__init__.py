@@ -1,0 +1,1 @@
+"""From weights to means, and each row's influence on them."""

@@ -1,0 +1,230 @@
+"""An estimand's means, and their exact derivatives by each row's log sampling weight."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.glm import Regression, regress
+from statsmed.numerics.linalg import Array, Projection
+from statsmed.numerics.sample import Sample
+from statsmed.weights.steps import Tape, Weighting, Weights
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The part ``loadings * residuals`` of a mean's influence that a step's regression shrinks."""
+
+    mean: int
+    step: int
+    rows: slice
+    loadings: Array
+    residuals: Array
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One of a mean's nested averages, with those of the step's parents.
+
+    `values` are the rows' responses less their regression, and None where that is all zero.
+    `fitted` is the regression on all rows. The parents' responses come from it.
+    """
+
+    step: Weights
+    values: Array | None
+    fitted: Array | None = None
+    regression: Regression | None = None
+    parents: tuple[Stage, ...] = ()
+
+    def __iter__(self) -> Iterator[Stage]:
+        yield self
+        for parent in self.parents:
+            yield from parent
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The means under given weights; NaN for one that the data cannot identify.
+
+    `estimator` is "ipw", "eif", or "regression", which uses the outcome regressions alone.
+    """
+
+    weighting: Weighting
+    estimator: str
+    family: str = "gaussian"
+
+    @property
+    def sample(self) -> Sample:
+        return self.weighting.sample
+
+    @cached_property
+    def means(self) -> Array:
+        means = np.full(len(self.weighting.estimand.means), np.nan)
+        for mean, last in self.stages.items():
+            means[mean] = sum(map(self._average, last))
+        return means
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.means[list(self.stages)]).all())
+
+    @property
+    def regression_basis(self) -> Basis:
+        """The IPW-type estimator regresses only for the paper's variance, on the balanced terms."""
+        return self.sample.basis if self.estimator == "ipw" else self.sample.outcome_basis
+
+    @property
+    def regressions_converged(self) -> bool:
+        fits = [stage.regression for last in self.stages.values() for stage in last]
+        return all(fit.converged for fit in fits if fit is not None)
+
+    @property
+    def influence(self) -> Array:
+        """Derivatives of the means by each row's log sampling weight, with a row for each mean."""
+        return self._derivatives[0]
+
+    def paper_influence(self) -> Array:
+        """The efficient influence function at the fitted weights and regressions, over n."""
+        influence = np.zeros((len(self.means), len(self.sample)))
+        for mean, last in self.stages.items():
+            if not self.regressed:
+                last = self._regress(last.step, self.sample.outcome)
+            for stage in last:
+                influence[mean, stage.step.task.rows] += stage.step.weights * stage.values
+                if not stage.parents:
+                    influence[mean] += self.sample.population * stage.fitted
+            influence[mean] -= self.sample.population * self.means[mean]
+        return influence
+
+    @cached_property
+    def projections(self) -> dict[int, Projection]:
+        """For each step, the regression on all the terms that were fitted to its rows."""
+        sample, found = self.sample, {}
+        for position, own in self.weighting.steps.items():
+            found[position] = own.projection
+            if self.estimator == "eif" and self.regressed:
+                if sample.outcome_basis is sample.basis:
+                    found[position] = own.projection.unrestricted()
+                else:
+                    outcome_regression = own.task.regression(sample.outcome_basis)
+                    found[position] = own.projection.widened(outcome_regression)
+        return found
+
+    @cached_property
+    def noise(self) -> list[Noise]:
+        parts: list[Noise] = []
+        _, tapes, loadings = self._derivatives
+        same = all(self.projections[j] is own.projection for j, own in self.weighting.steps.items())
+        for mean, last in self.stages.items():
+            # The weights' derivative may just have run the same regressions.
+            residuals = tapes[mean].residuals
+            if not (same and residuals):
+                residuals.update(self._residuals(last, 0.0))
+            for task in (stage.step.task for stage in last):
+                step = task.position
+                parts.append(Noise(mean, step, task.rows, loadings[mean][step], residuals[step]))
+        return parts
+
+    def _residuals(self, stage: Stage, explained: Array | float) -> Iterator[tuple[int, Array]]:
+        task = stage.step.task
+        projection = self.projections[task.position]
+        values = np.asarray(explained) if stage.values is None else stage.values + explained
+        coefficients = projection.coefficients(values)
+        yield task.position, projection.residuals(values, coefficients)
+        for parent, part in zip(stage.parents, task.split(coefficients), strict=True):
+            yield from self._residuals(parent, projection.matrix[parent.step.task.rows] @ part)
+
+    @cached_property
+    def regressed(self) -> bool:
+        """Whether the outcome regressions matter: linear ones cancel under exact balance."""
+        if self.estimator == "ipw":
+            return False
+        if self.family != "gaussian":
+            return True
+        return self.estimator == "eif" and not self._balances_outcome_basis
+
+    @property
+    def _balances_outcome_basis(self) -> bool:
+        exact = all(own.exact for own in self.weighting.steps.values())
+        return exact and self.sample.outcome_basis is self.sample.basis
+
+    @property
+    def blind_rows(self) -> list[str]:
+        """The groups whose outcome regression must predict along a term that they never vary in."""
+        if self.estimator == "ipw" or self._balances_outcome_basis:
+            return []
+        basis, tasks = self.sample.outcome_basis, (s.task for s in self.weighting.steps.values())
+        blind = (t.step.rows for t in tasks if not t.regression(basis).reaches(t.target_of(basis)))
+        return list(dict.fromkeys(blind))
+
+    @property
+    def _weighted(self) -> bool:
+        return not (self.regressed and self.estimator == "regression")
+
+    @cached_property
+    def stages(self) -> dict[int, Stage]:
+        """For each mean that is identified, its last stage, which averages the outcome itself."""
+        build = self._regress if self.regressed else _unregressed
+        steps, outcome = self.weighting.steps, self.sample.outcome
+        return {mean: build(steps[mean], outcome) for mean in self.weighting.estimand.identified}
+
+    def _regress(self, step: Weights, response: Array) -> Stage:
+        task = step.task
+        least_squares = task.regression(self.regression_basis)
+        regression = regress(least_squares, response[task.rows], self.family)
+        responses = [regression.fitted] * len(task.parents)
+        if len(task.parents) > 1:
+            responses = [task.columns @ part for part in task.split(regression.coefficients)]
+        parents = tuple(map(self._regress, task.parents, responses))
+        return Stage(step, regression.residuals, regression.fitted, regression, parents)
+
+    def _average(self, stage: Stage) -> float:
+        total = 0.0
+        if stage.fitted is not None and not stage.parents:
+            total += self.sample.population @ stage.fitted
+        if stage.values is not None and self._weighted:
+            total += stage.step.weights @ stage.values
+        return total
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, list[Tape], dict[int, dict[int, Array]]]:
+        """The influence, the weights' tapes, and each mean's loadings on each step's responses."""
+        sums: list[tuple[int, dict[int, Array]] | None] = [None] * len(self.means)
+        for mean, last in self.stages.items() if self._weighted else ():
+            values = {s.step.task.position: s.values for s in last if s.values is not None}
+            sums[mean] = mean, values
+        influence, tapes = self.weighting.pullback(sums)
+        loadings: dict[int, dict[int, Array]] = {mean: {} for mean in self.stages}
+        for mean, last in self.stages.items():
+            self._through_regressions(last, influence[mean], loadings[mean])
+        return influence, tapes, loadings
+
+    def _through_regressions(self, stage: Stage, influence: Array, found: dict[int, Array]) -> None:
+        """Add the regressions' share of the influence, and find the loadings, outermost first."""
+        for parent in stage.parents:
+            self._through_regressions(parent, influence, found)
+        task, regression, population = stage.step.task, stage.regression, self.sample.population
+        weights = stage.step.weights if self._weighted else np.zeros(len(stage.step.weights))
+        if stage.fitted is not None and not stage.parents:
+            influence += population * (stage.fitted - population @ stage.fitted)
+        if regression is not None:
+            # A parent's responses are this stage's fitted values.
+            gradients = [
+                regression.gradient(p.task.rows, found[p.task.position]) for p in task.parents
+            ]
+            gradient = task.join(gradients or [regression.gradient(slice(None), population)])
+            implied = regression.response_loadings(
+                gradient - regression.gradient(task.rows, weights)
+            )
+            influence[task.rows] += implied * regression.residuals
+            weights = weights + implied
+        found[task.position] = weights
+
+
+def _unregressed(step: Weights, response: Array | None) -> Stage:
+    parents = tuple(_unregressed(parent, None) for parent in step.task.parents)
+    return Stage(step, None if response is None else response[step.task.rows], parents=parents)

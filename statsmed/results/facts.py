@@ -1,0 +1,129 @@
+"""The lines of a summary that describe the data, the question and the weights."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from statsmed._options import counted, listed
+from statsmed.design.record import Labels
+from statsmed.fitting.record import Fit, Record
+from statsmed.report.tables import Cell, Table
+from statsmed.results.diagnostics import diagnostics_frame
+
+Lines = list[list[Cell]]
+
+
+def data_facts(labels: Labels) -> Lines:
+    """The lines that head every summary."""
+    question, (control, *others) = labels.question, labels.levels
+    compared = listed(others[: question.n_compared], 20)
+    lines: Lines = [
+        ["Outcome:", labels.outcome],
+        ["Treatment:", f"{labels.treatment} ({compared} against {control})"],
+        *_mediator_facts(labels),
+        ["Covariates:", listed(labels.covariates, 40) or "none"],
+    ]
+    if labels.outcome_terms is not None:
+        lines.append(["Outcome basis:", listed(labels.outcome_terms, 40)])
+    if labels.redundant:
+        lines.append(["Redundant terms:", listed(labels.redundant, 40)])
+    if labels.sample_weights is not None:
+        zeros = f" (zero in {labels.n_weightless} of the rows used)" if labels.n_weightless else ""
+        lines.append(["Sampling weights:", labels.sample_weights + zeros])
+    lines.append(["Rows used:", f"{labels.nobs} ({arm_counts(labels)})"])
+    if labels.target is not None:
+        lines.append(["Population:", f"{labels.target} ({counted(labels.n_members, 'row')})"])
+    return lines + _loss_facts(labels)
+
+
+def _mediator_facts(labels: Labels) -> Lines:
+    if len(labels.blocks) == 1:
+        heading = "Surrogates:" if labels.question.kind == "surrogate" else "Mediators:"
+        return [[heading, listed(labels.mediators, 40)]]
+    return [
+        [f"Block {j}:", name if (name,) == terms else f"{name} ({listed(terms, 40)})"]
+        for j, (name, terms) in enumerate(
+            zip(labels.question.blocks, labels.blocks, strict=True), 1
+        )
+    ]
+
+
+def arm_counts(labels: Labels) -> str:
+    sizes, levels = labels.arm_sizes, labels.levels
+    counts = [f"{sizes[1]} treated", f"{sizes[0]} control"]
+    if len(levels) > 2:
+        counts = [f"{n} in arm {level}" for n, level in zip(sizes, levels, strict=False)]
+    counts += [f"{size} in the outcome sample" for size in sizes[len(levels) :]]
+    return ", ".join(counts + [f"{labels.n_armless} neither"] * bool(labels.n_armless))
+
+
+def _loss_facts(labels: Labels) -> Lines:
+    def by_arm(counts: Collection[int]) -> list[str]:
+        return [f"{arm} ({count})" for arm, count in zip(labels.arm_labels, counts, strict=True)]
+
+    lines: Lines = [["Rows dropped:", f"{labels.n_dropped} (missing values)"]]
+    if labels.dropped_by_column:
+        columns = (f"{name} ({count})" for name, count in labels.dropped_by_column)
+        unknown = labels.n_dropped - sum(labels.dropped_by_arm)
+        arms = by_arm(labels.dropped_by_arm) + [f"unknown ({unknown})"] * bool(unknown)
+        lines += [
+            ["Dropped by column:", listed(columns, 40)],
+            ["Dropped by arm:", listed(arms, 40)],
+        ]
+    for cell, (lost, arms_losing, given) in enumerate(
+        [
+            ("mediators", labels.question.losing_mediators, " and covariates"),
+            ("outcome", labels.question.losing_outcomes, ", covariates and mediators"),
+        ]
+    ):
+        if arms_losing:
+            counts = [own[cell] for own in labels.cells]
+            text = (
+                f"{counted(sum(counts), 'row')}, kept in the population as missing at random given "
+                f"treatment{given}: {listed(by_arm(counts), 40)}"
+            )
+            lines.append([f"Without {lost}:", text])
+    return lines
+
+
+def method_facts(fit: Fit) -> Lines:
+    method = fit.method
+    return [["Method:", method.scheme.describe()], ["Estimator:", method.describe_estimator()]]
+
+
+def meanings_table(labels: Labels, names: Collection[str] | None = None) -> Table:
+    """What each effect is, once for all arms; and for all of them, what must be assumed."""
+    estimand = labels.estimand
+    effects = [effect for effect in estimand.effects if names is None or effect.name in names]
+    meanings = {effect.name.removesuffix(effect.suffix): effect.meaning for effect in effects}
+    if labels.question.n_compared > 1:
+        meanings["[T.x]"] = (
+            f"with arm x as the treatment, and arm {labels.levels[0]} as the control"
+        )
+    if names is None:
+        meanings["Assumes"] = estimand.kind.assumptions
+    return Table([[name, meaning] for name, meaning in meanings.items()])
+
+
+def weight_facts(record: Record) -> Lines:
+    frame, balance, lines = diagnostics_frame(record), record.balance, Lines()
+    if len(balance.terms):
+        worst, imbalance = int(balance.after.argmax()), "below 1e-08 (TASMD)"
+        if balance.after[worst] >= 1e-8:
+            where = f"{balance.terms[worst]} in {frame.index[balance.positions[worst]]}"
+            imbalance = f"{balance.after[worst]:.3g} (TASMD), on {where}"
+        lines.append(
+            ["Worst imbalance:", f"{imbalance}; {balance.before.max():.3g} before weighting"]
+        )
+    smallest = frame.loc[frame["ess"].idxmin()]
+    size = f"{smallest['ess']:.1f} of {counted(smallest['rows'], 'row')}, for {smallest.name}"
+    lines.append(["Smallest effective sample size:", size])
+    for name, row in frame[frame["j_df"] > 0].iterrows():
+        p = "no p-value (clusters or unequal weights)"
+        p = p if np.isnan(row["j_pvalue"]) else f"p = {row['j_pvalue']:.3f}"
+        lines.append(
+            [f"Hansen's J for {name}:", f"{row['j_statistic']:.3f} on {row['j_df']:.0f} df, {p}"]
+        )
+    return lines

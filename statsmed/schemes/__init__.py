@@ -1,1 +1,0 @@
-"""Weighting schemes: each supplies weights, and its share of the influence function."""

@@ -1,0 +1,55 @@
+"""The saved format: each kind of node, and its fields. It names no class and no module.
+
+To change a released entry, raise `VERSION` and add a migration from the version before. The
+classes behind the entries are free to change: `bindings` converts between the two.
+"""
+
+from __future__ import annotations
+
+VERSION = 2
+
+_MODEL = "labels design formula"
+_ENTRIES = {
+    # What a user saves
+    "minimal model": _MODEL,
+    "cbps model": _MODEL,
+    "propensity model": _MODEL,
+    "regression model": _MODEL,
+    "results": "model fit inference rows balance",
+    "pooled results": "results",
+    "comparison": "results failures order labels",
+    "group results": "by results covariance max_df labels",
+    "bootstrap results": "method failures draws df fit labels units",
+    "sensitivity results": "cf_y cf_d rho scales covariance df strengths fit labels notes",
+    # The question and the data. An estimand's means and steps are rebuilt from its question.
+    "question": (
+        "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles"
+    ),
+    "labels": (
+        "question outcome outcome_range covariates blocks outcome_terms redundant sample_weights "
+        "equal_weights target n_members arm_sizes cells n_weightless n_armless n_dropped "
+        "dropped_by_column dropped_by_arm"
+    ),
+    "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",
+    "rows": "index n_source selected complete labelled",
+    "sample": "outcome shares cells basis outcome_basis members",
+    "basis": "matrix loadings names centres scales uses widths term_counts redundant",
+    # The method
+    "method": "scheme estimator family",
+    "minimal weights": "dispersion nonnegative tolerances rule",
+    "balancing scores": "overidentified weighting",
+    "propensity weights": "trim known",
+    "implied weights": "",
+    # What it found
+    "fit": "method means reports effective_sizes largest_weights terms notes tuning",
+    "step report": "iterations tolerance duality_gap j_statistic j_df clipped coefficients",
+    "tuning path": "grids criteria",
+    "inference": "kind use_t leverage covariance description notes",
+    "covariance": "matrix max_df moments saturated contrasts df",
+    "variance moments": "mean spread axes",
+    "row data": "weights influence clusters scores",
+    "clusters": "codes strata",
+    "balance": "positions terms before after",
+    "note": "text category",
+}
+FIELDS = {kind: tuple(fields.split()) for kind, fields in _ENTRIES.items()}

@@ -1,0 +1,1 @@
+"""From influence to covariances and degrees of freedom."""

@@ -1,0 +1,143 @@
+"""Covariances of the means, from the influence of independent rows or clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from statsmed.means.estimate import Estimate
+from statsmed.numerics.linalg import Array, vector_blocks
+from statsmed.numerics.units import Clusters
+from statsmed.variance.contrasts import combine
+from statsmed.variance.leverage import cluster_factors, stratified_factors
+from statsmed.variance.satterthwaite import RowMoments, VarianceMoments
+
+COV_TYPES = ("eif", "HC0", "HC2", "HC3", "cluster")
+_REMEMBERED = 1000
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """`leverage` asks a clustered covariance for CR2 in place of CR1."""
+
+    kind: str
+    use_t: bool
+    clusters: Clusters | None = None
+    leverage: bool = True
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance of the means, with the degrees of freedom of any contrast.
+
+    `saturated` counts the rows or clusters that a regression fits perfectly. `known` remembers
+    degrees of freedom by contrast, since each takes a pass over the rows.
+    """
+
+    matrix: Array
+    max_df: float = np.inf
+    moments: RowMoments | VarianceMoments | None = None
+    saturated: int = 0
+    known: dict[tuple[float, ...], float] = field(default_factory=dict)
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        unknown = combine(contrasts, 0 * self.matrix.diagonal())
+        if self.moments is None:
+            return unknown + self.max_df
+        keys = _directions(contrasts)
+        found = {key: self.known.get(key) for key in keys}
+        if new := [key for key, value in found.items() if value is None]:
+            df = self.moments.degrees_of_freedom(np.nan_to_num(new))
+            fresh = dict(zip(new, np.clip(df, 1, self.max_df).tolist(), strict=True))
+            found.update(fresh)
+            self.known.update(fresh if len(self.known) < _REMEMBERED else {})
+        return unknown + np.array([found[key] for key in keys], dtype=float)
+
+    def without_rows(self, named: Array) -> Covariance:
+        """The same, with the `named` contrasts' degrees of freedom kept to the last digit."""
+        if self.moments is None:
+            return self
+        df = self.degrees_of_freedom(named).tolist()
+        known = dict(zip(_directions(named), df, strict=True))
+        return replace(self, moments=self.moments.without_rows(self.matrix), known=known)
+
+
+def _directions(contrasts: Array) -> list[tuple[float, ...]]:
+    """A contrast's degrees of freedom do not depend on its sign or scale."""
+    leading = contrasts[np.arange(len(contrasts)), (contrasts != 0).argmax(axis=1)]
+    return list(map(tuple, (contrasts / np.where(leading == 0, 1, leading)[:, None]).tolist()))
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """An estimate's influence, corrected and summed as the options ask."""
+
+    estimate: Estimate
+    options: CovarianceOptions
+
+    @cached_property
+    def influence(self) -> Array:
+        if self.options.kind == "eif":
+            return self.estimate.paper_influence()
+        return self.estimate.influence
+
+    @property
+    def _corrected(self) -> bool:
+        if self.options.kind == "cluster":
+            return self.options.leverage
+        return self.options.kind in ("HC2", "HC3")
+
+    @property
+    def _stratified(self) -> bool:
+        return self.options.clusters is not None and self.options.clusters.n_strata > 1
+
+    @cached_property
+    def _factors(self) -> dict[int, tuple[Array, int]]:
+        """By step: a factor for each row, or under strata for each cluster."""
+        clusters, projections = self.options.clusters, self.estimate.projections
+        if clusters is None:
+            return {step: each.corrections for step, each in projections.items()}
+        factors = stratified_factors if self._stratified else cluster_factors
+        return {step: factors(each, clusters) for step, each in projections.items()}
+
+    def scores(self, further: Array | None = None) -> Array:
+        """One column for each independent unit; ``scores @ scores.T`` is the covariance.
+
+        `further` holds the influence of more statistics, whose rows follow the means'.
+        """
+        clusters, parts = self.options.clusters, self.estimate.noise if self._corrected else []
+        inflation = 1.0 if clusters is None else np.sqrt(clusters.count / (clusters.count - 1))
+        scores = inflation * (
+            self.influence if further is None else np.vstack([self.influence, further])
+        )
+        for part in () if self._stratified else parts:
+            factors, own = self._factors[part.step][0], scores[part.mean, part.rows]
+            for rows in vector_blocks(own):
+                factor = factors[rows] ** 2 if self.options.kind == "HC3" else factors[rows]
+                own[rows] += (factor - inflation) * part.loadings[rows] * part.residuals[rows]
+        if clusters is None:
+            return scores
+        scores = clusters.centre(clusters.total(scores))
+        for part in parts if self._stratified else ():
+            totals = clusters.centre(clusters.total([part.loadings * part.residuals], part.rows))
+            scores[part.mean] += (self._factors[part.step][0] - 1) * inflation * totals[0]
+        return scores
+
+    def covariance(self) -> Covariance:
+        scores, clusters = self.scores(), self.options.clusters
+        matrix, unknown = scores @ scores.T, np.isnan(self.estimate.means)
+        matrix[unknown] = matrix[:, unknown] = np.nan
+        del scores
+        saturated = max(count for _, count in self._factors.values()) if self._corrected else 0
+        if not self.options.use_t:
+            return Covariance(matrix, saturated=saturated)
+        max_df = len(self.estimate.sample) - 1 if clusters is None else clusters.degrees_of_freedom
+        if clusters is not None and not self.options.leverage:
+            return Covariance(matrix, max_df)
+        factors = {step: factor for step, (factor, _) in self._factors.items()}
+        if clusters is not None and self._stratified:
+            projections = self.estimate.projections
+            factors = {j: own[clusters.codes[projections[j].rows]] for j, own in factors.items()}
+        return Covariance(matrix, max_df, RowMoments(self.estimate, factors, clusters), saturated)

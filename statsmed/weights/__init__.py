@@ -1,0 +1,1 @@
+"""Weighting schemes: each supplies one step's weights, and their derivative."""

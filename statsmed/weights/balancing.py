@@ -1,0 +1,87 @@
+"""One balancing step, at any tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsmed._options import listed
+from statsmed.errors import ConvergenceError, EstimationError, InfeasibleBalanceError
+from statsmed.numerics.basis import HELD
+from statsmed.numerics.linalg import Array
+from statsmed.solver.constraints import EXACT, Constraints
+from statsmed.solver.dispersion import Conjugate
+from statsmed.solver.dual import Dual, NoSolution, Problem
+from statsmed.solver.feasibility import find_shortfall
+from statsmed.weights.calibration import Bounds, Calibrated
+from statsmed.weights.steps import StepReport, Task
+
+
+@dataclass(frozen=True)
+class Balancing:
+    """Weight `matrix` to `target`. A tolerance is one number, or one for each of `terms`."""
+
+    task: Task
+    matrix: Array
+    target: Array
+    conjugate: Conjugate
+    terms: Array
+
+    @classmethod
+    def of(cls, task: Task, conjugate: Conjugate, terms: Array | None = None) -> Balancing:
+        terms = task.basis.select(task.step.blocks, HELD) if terms is None else terms
+        return cls(task, task.columns[task.rows], task.target, conjugate, terms)
+
+    @cached_property
+    def loadings(self) -> Array:
+        """The terms, each in its full-sample standard deviations."""
+        task = self.task
+        deviations = task.sample.term_moments[1][self.terms]
+        return task.basis.term_loadings(task.step.blocks, self.terms) / deviations
+
+    def problem(self, tolerance: Array | float) -> Problem:
+        tolerances = np.zeros(len(self.terms)) + tolerance
+        constraints = Constraints.of(self.loadings, tolerances) if tolerances.any() else EXACT
+        return Problem(self.matrix, self.task.base, self.target, constraints, self.conjugate)
+
+    def solve(self, tolerance: Array | float, start: Dual | None = None) -> Calibrated:
+        problem, tolerances = self.problem(tolerance), np.zeros(len(self.terms)) + tolerance
+        solution = problem.solve(start)
+        multipliers = solution.dual.multipliers
+        span, bounds = problem.constraints.binding(multipliers), None
+        if span is not None:
+            binding = np.flatnonzero(tolerances)[multipliers != 0]
+            imbalances = -np.sign(multipliers[multipliers != 0]) * tolerances[binding]
+            bounds = Bounds(self.terms[binding], imbalances)
+        report = StepReport(
+            solution.iterations, float(tolerances.max(initial=0)), float(solution.duality_gap)
+        )
+        projection = self.task.projection(solution.curvature, span)
+        return Calibrated(
+            self.task, solution.weights, projection, report, span is None, bounds, solution.dual
+        )
+
+    def diagnose(self, failure: NoSolution, tolerance: Array | float) -> EstimationError:
+        """The error that says why the solver failed."""
+        step, tolerances = self.task.step, np.zeros(len(self.terms)) + tolerance
+        arguments = (self.matrix, self.loadings, self.target @ self.loadings)
+        shortfall = find_shortfall(*arguments, tolerances, self.conjugate.signed)
+        if not (shortfall.real or failure.certain):
+            return ConvergenceError(
+                f"The solver did not converge in {step.description}: balance is at the very edge "
+                "of what weights can reach. Use tolerance='stable', or drop terms."
+            )
+        least = shortfall.amount + tolerances.max()
+        if np.ptp(tolerances):
+            least = find_shortfall(*arguments, 0 * tolerances, self.conjugate.signed).amount
+        terms = tuple(self.task.basis.names[self.terms[j]] for j in shortfall.terms)
+        return InfeasibleBalanceError(
+            f"Balance is infeasible in {step.description}. Terms at fault: {listed(terms)}. The "
+            f"least common tolerance for this step is {least:.2g} standard deviations.",
+            step.depth,
+            step.group.arm,
+            terms,
+            least,
+        )

@@ -1,0 +1,74 @@
+"""Weights from logit scores or known scores, with or without trimming."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit as log_odds
+
+from statsmed._options import counted
+from statsmed.errors import Note
+from statsmed.numerics.glm import Regression
+from statsmed.numerics.linalg import Array
+from statsmed.weights.scores import Contest, ScoreWeights
+from statsmed.weights.steps import Scheme, StepReport, Task, Weighting
+
+
+@dataclass(frozen=True)
+class _LogitScore:
+    """`slopes` is the derivative of `index` by the logit's: a sign, or zero where clipped."""
+
+    index: Array
+    slopes: Array
+    columns: Array
+    logit: Regression
+
+    def pullback(self, index_loadings: Array) -> tuple[Array, float]:
+        gradient = (index_loadings * self.slopes) @ self.columns
+        return self.logit.response_loadings(gradient) * self.logit.residuals, 0.0
+
+
+@dataclass(frozen=True)
+class PropensityWeights(Scheme):
+    """With `known`, the scores are the sample's own."""
+
+    trim: float | None = None
+    known: bool = False
+
+    def describe(self) -> str:
+        source = "known" if self.known else "logit"
+        clipping = f", clipped to [{self.trim:g}, {1 - self.trim:g}]" if self.trim else ""
+        return f"inverse-probability weights ({source} scores{clipping})"
+
+    def remarks(self, weighting: Weighting) -> list[Note]:
+        if not self.trim:
+            return []
+        counts = ", ".join(
+            f"{counted(own.report.clipped or 0, 'score')} for {own.task.step.name}"
+            for own in weighting.steps.values()
+        )
+        return [Note(f"Trimming clipped {counts}.")]
+
+    def solve(self, task: Task) -> ScoreWeights:
+        contest = Contest(task)
+        if contest.idle:
+            return contest.unchanged()
+        if self.known:
+            assert task.sample.scores is not None
+            index = log_odds(task.sample.scores[:, min(task.step.blocks, 1)])
+            index, _, clipped = self._clip(contest, index)
+            return contest.unfitted(index, StepReport(clipped=clipped))
+        logit = contest.logit()
+        index, slopes, clipped = self._clip(contest, task.columns @ logit.coefficients)
+        coefficients = task.basis.own_coefficients(logit.coefficients, task.step.blocks)
+        report = StepReport(logit.iterations, clipped=clipped, coefficients=coefficients)
+        score = _LogitScore(index, slopes, task.columns, logit)
+        return contest.weights(score, task.regression(), report)
+
+    def _clip(self, contest: Contest, index: Array) -> tuple[Array, Array, int | None]:
+        """The step's index, its derivative by the model's, and how many scores were clipped."""
+        bound = -log_odds(self.trim) if self.trim else np.inf
+        free = np.abs(index) <= bound
+        clipped = int((~free[contest.rows]).sum()) if self.trim else None
+        return contest.sign * np.clip(index, -bound, bound), contest.sign * free, clipped

@@ -1,0 +1,34 @@
+"""The weights that linear regression imputation implies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.linalg import Array, Projection
+from statsmed.numerics.sample import Sample
+from statsmed.weights.calibration import Calibrated
+from statsmed.weights.steps import Scheme, StepReport, Task
+
+
+@dataclass(frozen=True)
+class ImpliedWeights(Scheme):
+    """A mean of least-squares predictions is a weighted mean of the responses."""
+
+    joins_parents = True
+
+    def describe(self) -> str:
+        return "regression imputation"
+
+    def basis(self, sample: Sample) -> Basis:
+        return sample.outcome_basis
+
+    def solve(self, task: Task) -> Calibrated:
+        projection = task.regression()
+        weights = implied_weights(projection, task.target)
+        return Calibrated(task, weights / weights.sum(), projection, StepReport(), exact=False)
+
+
+def implied_weights(projection: Projection, means: Array) -> Array:
+    """Each response's weight in the regression's prediction at `means`."""
+    return projection.weights * (projection.matrix[projection.rows] @ projection.solve(means))

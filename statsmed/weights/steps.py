@@ -1,0 +1,244 @@
+"""What a weighting scheme is asked and what it answers, and the steps of an estimand in turn."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from statsmed.errors import EstimationError, Note
+from statsmed.estimands.estimand import Estimand, Step
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.linalg import Array, Projection, row_blocks, sweep_blocks
+from statsmed.numerics.sample import Sample
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """A step's diagnostics; None where one does not apply."""
+
+    iterations: int | None = None
+    tolerance: float | None = None
+    duality_gap: float | None = None
+    j_statistic: float | None = None
+    j_df: int | None = None
+    clipped: int | None = None
+    coefficients: Array | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """One step on one sample, with the weights of its parents."""
+
+    sample: Sample
+    basis: Basis
+    position: int
+    step: Step
+    parents: tuple[Weights, ...]
+
+    @cached_property
+    def rows(self) -> slice:
+        return self.sample.rows(self.step.group)
+
+    @property
+    def base(self) -> Array:
+        return self.sample.base(self.rows)
+
+    @property
+    def columns(self) -> Array:
+        """The step's part of the basis, on all rows."""
+        return self.basis.columns(self.step.blocks)
+
+    def regression(self, basis: Basis | None = None) -> Projection:
+        return self.sample.regression(self.rows, self.step.blocks, basis or self.basis)
+
+    def projection(self, weights: Array, span: Array | None = None) -> Projection:
+        return self.basis.projection(self.step.blocks, self.rows, weights, span)
+
+    @cached_property
+    def target(self) -> Array:
+        return self.target_of(self.basis)
+
+    def target_of(self, basis: Basis) -> Array:
+        """The means of the step's columns that its weights aim at."""
+        if not self.parents:
+            return self.sample.population_means(basis)
+        width = basis.widths[self.step.blocks]
+        return self.join([parent.means_of(basis)[:width] for parent in self.parents])
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """A combination of the columns, as the part whose target each parent sets."""
+        if self.step.shifted is None:
+            return [coefficients] * len(self.parents)
+        shifted = self._shifted @ coefficients
+        return [coefficients - shifted, shifted]
+
+    def join(self, means: Sequence[Array]) -> Array:
+        """The transpose of `split`."""
+        if self.step.shifted is None:
+            return means[0]
+        return means[0] + (means[1] - means[0]) @ self._shifted
+
+    @property
+    def _shifted(self) -> Array:
+        block = self.step.shifted or 0
+        return self.sample.once(("block", block), lambda: self.basis.block_map(block))
+
+
+@dataclass
+class Tape:
+    """Where the steps behind one weighted sum leave its derivative.
+
+    Parts that need a pass over all the rows are left as coefficients, so that sums share it:
+    those of the population's means of the covariates, and of the terms' log variances.
+    `residuals` keeps, by step, those of the regression that a step's derivative ran.
+    """
+
+    influence: Array
+    by_population: Array
+    by_log_variance: Array
+    residuals: dict[int, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Weights(ABC):
+    """Weights on a step's rows, which sum to one.
+
+    `projection` is the regression that estimating them amounts to, whose leverages correct
+    the variance. `exact` says that they balance the step's terms exactly.
+    """
+
+    task: Task
+    weights: Array
+    projection: Projection
+    report: StepReport
+    exact: bool
+
+    def means_of(self, basis: Basis) -> Array:
+        key = ("weighted means", basis is self.task.basis)
+        if key not in self._means:
+            self._means[key] = self.weights @ basis.matrix[self.task.rows]
+        return self._means[key]
+
+    @cached_property
+    def _means(self) -> dict[tuple[str, bool], Array]:
+        return {}
+
+    @abstractmethod
+    def pullback(self, values: Array | None, passed: Array | None, tape: Tape) -> list[Array]:
+        """Differentiate ``weights @ values`` by each row's log sampling weight, onto the tape.
+
+        `passed` is how the later step of the chain depends on this one, in the form that this
+        method returns for each parent. Either it or `values` is given.
+        """
+
+
+class Scheme(ABC):
+    """A way to choose one step's weights."""
+
+    #: Whether the paper's variance also holds for the IPW-type estimator with these weights.
+    efficient_without_regressions: ClassVar[bool] = False
+    #: Whether a step may take its target from two parents.
+    joins_parents: ClassVar[bool] = False
+
+    @abstractmethod
+    def solve(self, task: Task) -> Weights: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The method in words, for the summary."""
+
+    def basis(self, sample: Sample) -> Basis:
+        return sample.basis
+
+    def remarks(self, weighting: Weighting) -> list[Note]:
+        """What the summary should say of these weights."""
+        return []
+
+    def fixed_settings(self, terms: list[set[str]]) -> object:
+        """What `describe` leaves out, and pooled fits must share on these terms of each step."""
+        return None
+
+    def for_refits(self, weighting: Weighting) -> Scheme:
+        """This scheme, made quick for samples that differ only in their sampling weights."""
+        return self
+
+    def weigh(self, sample: Sample, estimand: Estimand) -> Weighting:
+        return take_steps(self.solve, sample, self.basis(sample), estimand)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The weights of each step that was taken, by its position."""
+
+    sample: Sample
+    basis: Basis
+    estimand: Estimand
+    steps: dict[int, Weights]
+
+    def pullback(
+        self, sums: Sequence[tuple[int, Mapping[int, Array]] | None]
+    ) -> tuple[Array, list[Tape]]:
+        """Differentiate sums of ``weights @ values``, each over one step and its lineage.
+
+        A sum is that step's position, and the values by position; None leaves a row of zeros.
+        """
+        sample, basis = self.sample, self.basis
+        influence = np.zeros((len(sums), len(sample)))
+        by_population = np.zeros((len(sums), basis.widths[0]))
+        by_variance = np.zeros((len(sums), len(basis.names)))
+        tapes = [Tape(*own) for own in zip(influence, by_population, by_variance, strict=True)]
+        for own, tape in zip(sums, tapes, strict=True):
+            if own is not None:
+                self._descend(self.steps[own[0]], own[1], None, tape)
+        if by_population.any():
+            by_population[:, 0] -= by_population @ sample.population_means(basis)
+            columns = basis.columns(0)
+            for rows in sweep_blocks(columns):
+                moved = by_population @ columns[rows].T
+                influence[:, rows] += np.multiply(moved, sample.population[rows], out=moved)
+        if by_variance.any():
+            _through_variances(sample, by_variance, influence)
+        return influence, tapes
+
+    def _descend(
+        self, own: Weights, values: Mapping[int, Array], passed: Array | None, tape: Tape
+    ) -> None:
+        onward = own.pullback(values.get(own.task.position), passed, tape)
+        for parent, message in zip(own.task.parents, onward, strict=True):
+            self._descend(parent, values, message, tape)
+
+
+def take_steps(
+    solve: Callable[[Task], Weights], sample: Sample, basis: Basis, estimand: Estimand
+) -> Weighting:
+    if sample.members is not None and not sample.members.any():
+        raise EstimationError("The target population has no rows.")
+    steps: dict[int, Weights] = {}
+    for position in estimand.order:
+        step = estimand.steps[position]
+        task = Task(sample, basis, position, step, tuple(steps[j] for j in step.parents))
+        if task.rows.start == task.rows.stop:
+            raise EstimationError(f"No rows are left in {step.rows}.")
+        steps[position] = solve(task)
+    return Weighting(sample, basis, estimand, dict(sorted(steps.items())))
+
+
+def _through_variances(sample: Sample, by_log_variance: Array, influence: Array) -> None:
+    """Tolerances count standard deviations, which move with the sampling weights too."""
+    means, deviations = sample.term_moments
+    for terms, parts in sample.term_rows:
+        used = np.arange(len(means))[terms][by_log_variance[:, terms].any(axis=0)]
+        loadings = (sample.basis.loadings[:, used] / deviations[used]).T
+        loadings[:, 0] -= means[used] / deviations[used]
+        slopes = by_log_variance[:, used] / sum(sample.shares[part].sum() for part in parts)
+        for part in parts:
+            matrix, shares, own = sample.basis.matrix[part], sample.shares[part], influence[:, part]
+            for rows in row_blocks(matrix):
+                standard = loadings @ matrix[rows].T
+                moved = slopes @ np.square(standard, out=standard) - slopes.sum(axis=1)[:, None]
+                own[:, rows] += moved * shares[rows]

@@ -1,0 +1,201 @@
+"""Omitted-variable bounds, in designs where the hidden confounder's strengths are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from samples import MODELS, build, draw
+from scipy.special import expit
+
+import statsmed
+from statsmed import OptionError
+from statsmed.analyses.sensitivity import BiasScale
+
+DATA = draw()
+NATURAL = ["NDE0", "NDE1", "NIE0", "NIE1"]
+
+
+def confounded(n, seed, shift, *, intercept=0.0, slope=0.0):
+    """The treatment moves the mediator by `shift`; u moves it, and the outcome, by one."""
+    rng = np.random.default_rng(seed)
+    x1, u = rng.normal(size=(2, n))
+    d = rng.binomial(1, expit(intercept + slope * x1))
+    m = shift * d + 0.5 * x1 + u + rng.normal(size=n)
+    y = 0.5 * d + 0.7 * m + x1 + u + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "d": d, "m": m, "x1": x1, "u": u})
+
+
+def true_effects(shift):
+    return np.array([0.5, 0.5, 0.7 * shift, 0.7 * shift])
+
+
+def true_strengths(shift):
+    """Var(u | m, x1) is 1/2, and a normal shift of z deviations has mean squared ratio e^(z^2)."""
+    return {"cf_y": 0.5 / 1.5, "cf_d": 1 - np.exp(shift**2 / 2 - shift**2)}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_true_effect_is_inside_the_bounds_at_the_true_strengths(kind):
+    res = build(confounded(6000, 0, 1.0, slope=0.6), kind, "y ~ x1").fit()
+    frame, truth = res.sensitivity(**true_strengths(1.0)).summary_frame(), true_effects(1.0)
+    assert (abs(frame.estimate - truth) > 5 * res.bse[NATURAL]).all()
+    assert ((frame.lower < truth) & (truth < frame.upper)).all()
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_bound_is_nearly_attained_in_unequal_arms(kind):
+    """A small shift makes the confounder's parts in weight and outcome almost proportional.
+
+    The bias is then 94% of the bound. A bound from whole-sample moments would be twice as wide
+    for the effects that weight the treated, who are a quarter of the rows.
+    """
+    data = confounded(40_000, 1, 0.4, intercept=-1.1)
+    short, long = (build(data, kind, f).fit(cov_type="HC0") for f in ("y ~ x1", "y ~ x1 + u"))
+    frame = short.sensitivity(**true_strengths(0.4)).summary_frame()
+    attained = abs(short.params - long.params)[NATURAL] / (frame.upper - frame.estimate)
+    assert_allclose(attained, 0.94, atol=0.08)
+
+
+def test_the_bound_is_an_identity_for_linear_regressions():
+    """With u balanced in step 1, the change from adding it is exactly the bound, in sample."""
+    data = confounded(200, 2, 0.8, slope=0.6).assign(w=DATA.w)
+    kind, options = statsmed.RegressionMediation, {"sample_weights": "w"}
+    data["u"] = smf.wls("u ~ x1 * d", data, weights=data.w).fit().resid
+    short, long = (build(data, kind, f, **options).fit() for f in ("y ~ x1", "y ~ x1 + u"))
+    for arm, name, effects in [(1, "Y1M0", ["NDE0", "NIE1"]), (0, "Y0M1", ["NDE1", "NIE0"])]:
+        own = data[data.d == arm]
+        ssr = [smf.wls(f, own, weights=own.w).fit().ssr for f in ("y ~ m + x1", "y ~ m + x1 + u")]
+        squares = [(res.weights[name] ** 2 / data.w).sum() for res in (short, long)]
+        strengths = 1 - ssr[1] / ssr[0], 1 - squares[0] / squares[1]
+        frame = short.sensitivity(*strengths).summary_frame().loc[effects]
+        assert_allclose(frame.upper - frame.estimate, abs(short.params - long.params)[effects])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((kind, {}) for kind in MODELS),
+        (statsmed.MinimalWeightsMediation, {"tolerance": 0.05, "outcome_family": "binomial"}),
+        (statsmed.MinimalWeightsMediation, {"dispersion": "quadratic", "estimator": "ipw"}),
+        (statsmed.CBPSMediation, {"overidentified": False, "outcome_family": "poisson"}),
+        (statsmed.PropensityMediation, {"trim": 0.25}),
+        (statsmed.RegressionMediation, {"outcome_family": "binomial"}),
+    ],
+)
+def test_the_scales_influence_is_its_derivative(kind, options):
+    data = DATA.assign(y=expit(DATA.y))
+    res = build(data, kind, sample_weights="w", outcome_covariates="x1 + group").fit(**options)
+    method, sample = res._record.fit.method, res.model.design.sample
+
+    def scales(multipliers):
+        weighting = method.scheme.weigh(sample.reweighted(multipliers), res._record.estimand)
+        return [BiasScale.of(weighting.steps[mean], method.family) for mean in (1, 2)]
+
+    weighting = res._record.estimate.weighting
+    influence = np.array([scale.influence(weighting) for scale in scales(np.ones(len(sample)))])
+    for direction in np.random.default_rng(0).normal(size=(3, len(sample))):
+        up, down = ([s.value for s in scales(np.exp(h * direction))] for h in (1e-4, -1e-4))
+        assert_allclose(influence @ direction, np.subtract(up, down) / 2e-4, rtol=1e-3, atol=1e-6)
+
+
+def test_limits_cover_the_true_bounds_in_a_clustered_survey():
+    """Rows come in clusters of two copies, and noisy rows are undersampled threefold."""
+    shift, scores = 0.6, []
+    scale = np.sqrt((1.5 + 0.5 * 2**2) * np.exp(shift**2 / 2))
+    # Hiding u moves half the shift from the direct effects to the indirect ones.
+    centre = true_effects(shift) + np.array([-1, -1, 1, 1]) * shift / 2
+    lower = centre - scale * np.sqrt(0.5 * 0.3 / 0.7)
+    for seed in range(100):
+        data, rng = confounded(500, seed, shift), np.random.default_rng([seed, 1])
+        noisy = rng.random(500) < 0.25
+        data = data.assign(y=data.y + 2 * noisy * rng.normal(size=500), w=1 + 2 * noisy)
+        data = pd.concat([data.assign(pair=data.index)] * 2, ignore_index=True)
+        res = build(data, MODELS[seed % 2 * 2], "y ~ x1", sample_weights="w").fit(
+            cov_type="cluster", cov_kwds={"groups": "pair", "correction": "CR1"}
+        )
+        frame = res.sensitivity(0.5, 0.3).summary_frame(alpha=0.3173)
+        scores.append((frame.lower - lower) / (frame.lower - frame.ci_lower))
+    assert np.abs(np.mean(scores, axis=0)).max() < 0.35
+    assert_allclose(np.std(scores, axis=0), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("cov_type", ["eif", "HC2", "cluster"])
+def test_no_confounding_gives_the_fits_own_intervals(cov_type):
+    keywords = {"groups": "school", "strata": "group"} if cov_type == "cluster" else None
+    res = build(DATA, sample_weights="w").fit(cov_type=cov_type, cov_kwds=keywords)
+    for strengths in [(0, 0.5, 1), (0.5, 0, 1), (0.5, 0.5, 0)]:
+        frame = res.sensitivity(*strengths).summary_frame(0.1)
+        assert_allclose(frame[["ci_lower", "ci_upper"]], res.conf_int(0.1).loc[NATURAL])
+
+
+@pytest.mark.parametrize(("sign", "side"), [(1, "lower"), (-1, "upper")])
+def test_robustness_values_bring_the_bounds_to_zero(sign, side):
+    found = build(DATA.assign(y=sign * DATA.y)).fit().sensitivity(rho=-0.7)
+    for effect, row in found.summary_frame().iterrows():
+        for value, column in [
+            (row.robustness_value, side),
+            (row.robustness_value_ci, f"ci_{side}"),
+        ]:
+            at_value = replace(found, cf_y=value, cf_d=value).summary_frame()
+            assert at_value.loc[effect, column] == pytest.approx(0, abs=1e-9)
+
+
+def test_an_insignificant_effect_has_no_robustness_to_lose():
+    res = build(DATA.assign(y=DATA.y - 0.6 * DATA.d)).fit()
+    frame = res.sensitivity().summary_frame()
+    assert list(frame.robustness_value_ci > 0) == [False, False, True, True]
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("slope", [0, 0.6])
+def test_a_benchmark_does_not_depend_on_its_link_with_the_treatment(kind, slope):
+    """With that link, omitting x1 lowers the mean squared weight by nothing, or raises it."""
+    data = confounded(12_000, 3, 0.8, slope=slope)
+    found = build(data, kind, "y ~ x1 + u").fit(cov_type="HC0").sensitivity(benchmark="x1")
+    squared_shifts = 0.8**2 / np.array([1.25, 1])
+    linear = kind is statsmed.RegressionMediation
+    short, long = 1 + squared_shifts if linear else np.exp(squared_shifts)
+    # Linear weights restore the mean of x1 in each arm, but not its variance.
+    assert_allclose(found.benchmarks.cf_y, 1 / 1.25, atol=0.15 if linear and slope else 0.08)
+    assert_allclose(found.benchmarks.cf_d, 1 - short / long, rtol=0.3)
+
+
+def test_benchmarks_give_the_bounds_of_their_strengths():
+    data = DATA.assign(y=DATA.y + 3 * DATA.x2)
+    res = build(data, formula="y ~ x1 + x2 + group", mediators="m + m:x1").fit()
+    found = res.sensitivity(rho=0.5, benchmark=["x1", "x2", "group"])
+    row = found.benchmarks.loc[("x1", "NDE1")]
+    direct = res.sensitivity(row.cf_y, row.cf_d, 0.5).summary_frame().loc["NDE1"]
+    assert row.lower < row.upper
+    assert_allclose(row[["lower", "upper"]], direct[["lower", "upper"]])
+    assert (found.benchmarks.cf_y["x2"] == 1).all()
+    notes = " ".join(found.summary().notes)
+    assert "outcome as x2:" in notes and "that the treatment affects" in notes
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cf_y": 1.1}, "cf_y"),
+        ({"cf_d": 1}, "cf_d"),
+        ({"rho": 2}, "rho"),
+        ({"benchmark": "X1"}, "Did you mean 'x1'"),
+        ({"benchmark": "m"}, "not a covariate"),
+        ({"benchmark": "m:group[T.b]"}, "not a covariate"),
+        ({"benchmark": 3}, "not a covariate"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    res = build(DATA, formula="y ~ x1 + group", mediators="m + m:group").fit()
+    with pytest.raises(OptionError, match=message):
+        res.sensitivity(**options)
+
+
+def test_known_scores_have_bounds_but_no_benchmarks():
+    res = build(DATA, statsmed.PropensityMediation).fit(scores=(0.5, expit(DATA.m / 2)))
+    assert (res.sensitivity().summary_frame().robustness_value > 0).all()
+    with pytest.raises(OptionError, match="Known scores"):
+        res.sensitivity(benchmark="x1")
