@@ -2,6 +2,7 @@
 
 from statsmed.simulation.design import Design
 from statsmed.simulation.linear import clustered, linear
+from statsmed.simulation.nonlinear import smooth, stepped, transformed, wide
 from statsmed.simulation.paper import tchetgen_shpitser, wong_chan
 from statsmed.simulation.results import MonteCarloResults
 from statsmed.simulation.runner import monte_carlo
@@ -31,5 +32,7 @@ __all__ = [
     "several_arms",
     "surrogates",
     "tchetgen_shpitser",
+    "transformed",
+    "wide",
     "wong_chan",
 ]
