@@ -1,0 +1,1 @@
+"""Learners for cross-fitting. They need scikit-learn."""
