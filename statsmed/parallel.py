@@ -8,6 +8,7 @@ import socket
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,7 +31,7 @@ def _process() -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class _Job:
-    replicate: Callable[[np.random.Generator], Any]
+    work: Callable[[int, np.random.Generator], Any]
     entropy: tuple[int, ...]
     parent: tuple[str, int]
 
@@ -40,7 +41,18 @@ class _Job:
 
 
 def run_replicates(
-    replicate: Callable[[np.random.Generator], Result],
+    replicate: Callable[[np.random.Generator], Result], reps: int, **options: Any
+) -> list[Result]:
+    """`run_numbered`, for work that differs only by chance."""
+    return run_numbered(partial(_ignoring_number, replicate), reps, **options)
+
+
+def _ignoring_number(replicate: Callable[..., Result], _: int, rng: np.random.Generator) -> Result:
+    return replicate(rng)
+
+
+def run_numbered(
+    work: Callable[[int, np.random.Generator], Result],
     reps: int,
     *,
     rng: Seed,
@@ -48,7 +60,7 @@ def run_replicates(
     progress: bool | None,
     label: str,
 ) -> list[Result]:
-    """Call `replicate` `reps` times, each with a generator that depends only on its number.
+    """Call `work` with each number below `reps`, and a generator that depends only on that.
 
     With `progress` None, a bar appears in a terminal or notebook once the run proves long.
     """
@@ -58,7 +70,7 @@ def run_replicates(
         )
     if progress is not None:
         check_flag("progress", progress)
-    job = _Job(replicate, tuple(generator(rng).integers(2**32, size=4).tolist()), _process())
+    job = _Job(work, tuple(generator(rng).integers(2**32, size=4).tolist()), _process())
     workers = effective_n_jobs(n_jobs)
     size = min(-(-reps // (_CHUNKS_PER_WORKER * workers)), _LARGEST_CHUNK)
     chunks = (range(start, min(start + size, reps)) for start in range(0, reps, size))
@@ -80,8 +92,8 @@ def run_replicates(
 
 def _run_chunk(job: _Job, numbers: range) -> list[Any]:
     with contextlib.nullcontext() if job.parent == _process() else _one_blas_thread():
-        seeds = (np.random.SeedSequence(job.entropy, spawn_key=(number,)) for number in numbers)
-        return [job.replicate(np.random.default_rng(seed)) for seed in seeds]
+        seeds = {n: np.random.SeedSequence(job.entropy, spawn_key=(n,)) for n in numbers}
+        return [job.work(n, np.random.default_rng(seed)) for n, seed in seeds.items()]
 
 
 def _one_blas_thread() -> contextlib.AbstractContextManager[Any]:

@@ -11,8 +11,10 @@ import numpy as np
 from statsmed._options import listed
 from statsmed.design import overlap
 from statsmed.design.arms import ARM_TARGETS
+from statsmed.design.bases import censoring_basis, checked_basis
+from statsmed.design.follow_up import read_follow_up
 from statsmed.design.placement import Placement, evaluate_known, place_rows
-from statsmed.design.record import Design, Labels
+from statsmed.design.record import Design, Labels, Survival
 from statsmed.design.roles import role_notes
 from statsmed.design.screening import checks
 from statsmed.design.screening.events import event_notes
@@ -27,11 +29,9 @@ from statsmed.estimands import estimand_of
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.factors import evaluate_outcome
-from statsmed.formula.levels import with_all_levels
 from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.formula.parser import Parser, Terms, term_name, variables_of
 from statsmed.formula.source import Source
-from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 
@@ -46,14 +46,23 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         if not estimand.identified:
             raise DataError(f"{blocked[0][1]} The data identify no effect. Check its coding.")
     label_faults = tuple(term_label_faults(spec.outcome, placed.values, spec.source, placed.rows))
+    follow_up, survival, notes = None, None, list(spec.notes)
     with naming(label_faults):
-        outcome, outcome_range = _outcome(spec, placed)
-        basis, columns, faults = _basis(spec, spec.balanced, estimand, placed, outcome)
-    notes = [*spec.notes, *role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
+        if spec.survival is None:
+            outcome, outcome_range = _outcome(spec, placed)
+        else:
+            own_basis = censoring_basis(spec, placed)
+            follow_up, survival, remarks = read_follow_up(spec, placed, estimand, own_basis)
+            outcome, notes = np.add(*follow_up.parts(follow_up.horizon)), notes + remarks
+            outcome_range = 0.0, 1.0 if follow_up.measure == "risk" else follow_up.horizon
+        basis, columns, faults = checked_basis(spec, spec.balanced, estimand, placed, outcome)
+    notes += [*role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
     checks.check_blocks(spec, basis)
     outcome_basis = basis
     if spec.regressed is not None:
-        outcome_basis, more, further = _basis(spec, spec.regressed, estimand, placed, outcome)
+        outcome_basis, more, further = checked_basis(
+            spec, spec.regressed, estimand, placed, outcome
+        )
         columns += more
         notes += [
             Note(f"{fault} The outcome regressions extrapolate there.", OverlapWarning)
@@ -63,13 +72,16 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         if outcome_basis.widths[0] == outcome_basis.widths[-1]:
             names = listed(map(term_name, spec.regressed.mediators))
             raise DataError(f"outcome_mediators ({names}) adds nothing to the covariates. Mend it.")
-    sample = Sample(outcome, placed.shares, placed.cells, basis, outcome_basis, placed.members)
+    sample = Sample(
+        outcome, placed.shares, placed.cells, basis, outcome_basis, placed.members, follow_up
+    )
 
     # A category with one level has no columns.
     coded = {column.term for column in columns}
-    empty = tuple(term_name(term) for term in spec.all_terms if term not in coded)
+    modelled = spec.balanced.all + (spec.regressed.all if spec.regressed else ())
+    empty = tuple(term_name(term) for term in modelled if term not in coded)
     redundant = tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty))
-    labels = _labels(spec, placed, estimand, outcome_range, redundant)
+    labels = _labels(spec, placed, estimand, outcome_range, survival, redundant)
     notes += [Note(fault, DataWarning) for fault in label_faults]
     notes += _screen(spec, placed, sample, labels)
     return Design(
@@ -93,44 +105,7 @@ def _outcome(spec: Specification, placed: Placement) -> tuple[Array, tuple[float
         raise DataError(
             f"The outcome {spec.outcome.name} is {low:g} in every row. Check its coding."
         )
-    outcome = known
-    if len(known) < len(placed.order):
-        outcome = np.zeros(len(placed.order))
-        outcome[placed.has_outcome] = known
-    return outcome[placed.order], (low, high)
-
-
-def _basis(
-    spec: Specification, terms: Terms, estimand: Estimand, placed: Placement, outcome: Array
-) -> tuple[Basis, list[Column], list[str]]:
-    columns, counts = plan_columns(terms, placed.values)
-    known = None if placed.has_mediators.all() else placed.has_mediators[placed.order]
-
-    def fill(own: list[Column], n_baseline: int) -> Array:
-        workspace = fill_columns(own, placed.values, placed.rows, placed.order)
-        if known is not None:
-            later = workspace[:, 1 + n_baseline :]
-            later[~known] = later[known].mean(axis=0)
-        return workspace
-
-    # Duplicates do not count against the rows, so only a hopeless design is refused this early.
-    sizes = [placed.cells[step.group.arm, 1:].sum() for step in estimand.steps]
-    if min(sizes) <= 2 or len(columns) >= len(placed.order):
-        checks.check_sizes(estimand, placed.cells, [max(count + 1, 2) for count in counts])
-    checks.check_sizes(estimand, placed.cells, [0] * len(counts))
-    workspace = fill(columns, counts[0])
-    checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
-    faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)
-    basis = build_basis(workspace, tuple(column.name for column in columns), counts)
-    checks.check_sizes(estimand, placed.cells, basis.widths)
-    basis, implied = with_all_levels(
-        basis,
-        terms,
-        columns,
-        placed.values,
-        lambda own, block: fill(own, 0 if block else len(own))[:, 1:],
-    )
-    return basis, columns + implied, faults
+    return placed.arranged(known), (low, high)
 
 
 def _labels(
@@ -138,6 +113,7 @@ def _labels(
     placed: Placement,
     estimand: Estimand,
     outcome_range: tuple[float, float],
+    survival: Survival | None,
     redundant: tuple[str, ...],
 ) -> Labels:
     used, arms = placed.used.rows, placed.arms.codes
@@ -152,6 +128,7 @@ def _labels(
         question=estimand.question,
         outcome=spec.outcome.name,
         outcome_range=outcome_range,
+        survival=survival,
         covariates=tuple(map(term_name, spec.balanced.covariates)),
         blocks=tuple(tuple(map(term_name, block)) for block in spec.balanced.blocks),
         outcome_terms=tuple(map(term_name, spec.regressed.all)) if spec.regressed else None,
@@ -174,10 +151,13 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     rows, source, values = placed.rows, spec.source, placed.values
     with_mediators = rows.only(placed.has_mediators)
     baseline, later = ([factor for (factor,) in own] for own in spec.by_timing(spec.all_terms))
+    outcome, follow_up = sample.outcome, sample.follow_up
+    if follow_up is not None:
+        outcome = (follow_up.parts(follow_up.horizon)[1] != 0) * 1.0
     outcomes = {
         labels.arm_labels[arm]: own
         for arm in sorted({step.group.arm for step in labels.estimand.steps})
-        if len(own := sample.outcome[sample.rows(Group(arm, "outcome"))])
+        if len(own := outcome[sample.rows(Group(arm, "outcome"))])
     }
     notes = [
         *(checks.constant_comparison_notes(values) if rows.selected is None else ()),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from statsmed.data.frames import as_frame, column, has_column, shape_of
 from statsmed.design import blocks, roles, second_sample
 from statsmed.design.arrays import Joined
 from statsmed.design.specification import Specification
+from statsmed.design.survival import Surv, parse_surv, survival_call
 from statsmed.errors import DataError, Note, OptionError
 from statsmed.estimands import KINDS
 from statsmed.formula.expressions import Factor
@@ -23,6 +25,7 @@ _PREFIXES = {
     "intermediates": "z",
     "outcome_mediators": "outcome_m",
     "outcome_covariates": "outcome_x",
+    "censoring": "censoring_x",
 }
 
 Reader = Callable[[Any, str], tuple[Term, ...]]
@@ -44,7 +47,8 @@ def from_formula(formula: str, data: Any, scope: Any, **call: Any) -> Specificat
         )
     column(frame, treatment, "treatment")
     parser = Parser(Source(second_sample.stacked(frame, call["outcome_data"])), scope)
-    outcome, covariates = parser.formula(formula)
+    code, covariates = parser.formula(formula)
+    outcome = parse_surv(code, parser) or parser.factor(code)
     terms = _read_terms(parser.terms, call)
     return _assemble(parser, frame, labelled, outcome, covariates, terms, call)
 
@@ -53,10 +57,20 @@ def from_arrays(endog: Any, exog: Any, **call: Any) -> Specification:
     """Join the arrays in one frame. Names of columns of `exog` may stand in for arrays."""
     _check_question(call)
     joined, taken = Joined(), set[Hashable]()
-    if call["outcome_data"] is None:
-        endog = joined.add_one(endog, "endog", "y")
-    elif not isinstance(endog, str):
-        raise DataError("With outcome_data, endog must be the name of the outcome's column there.")
+
+    def outcome_column(values: Any, name: str) -> Factor:
+        if call["outcome_data"] is None:
+            return Factor.of(joined.add_one(values, "endog", name))
+        if not isinstance(values, str):
+            raise DataError("With outcome_data, endog must name the outcome's column there.")
+        return Factor.of(values)
+
+    outcome: Factor | Surv
+    if isinstance(endog, Surv):
+        time, event = outcome_column(endog.time, "time"), outcome_column(endog.event, "event")
+        outcome = replace(endog, time=time, event=event)
+    else:
+        outcome = outcome_column(endog, "y")
     covariates = joined.add(exog, "exog", "x") if exog is not None else []
     if isinstance(call["treatment"], str):
         taken.add(joined.named(call["treatment"], covariates))
@@ -68,19 +82,21 @@ def from_arrays(endog: Any, exog: Any, **call: Any) -> Specification:
         taken.add(joined.named(call["sample_weights"], covariates))
 
     def read(given: Any, role: str) -> tuple[Term, ...]:
+        if role == "censoring" and isinstance(given, str) and given.strip() == "1":
+            return ()
         names, (argument, _, block) = joined.names_in(given), role.partition(" ")
         if names is None:
             variables = joined.add(given, role, f"{block}_" if block else _PREFIXES[argument])
         else:
             variables = [joined.named(name, covariates) for name in dict.fromkeys(names)]
-            taken.update(() if role == "outcome_covariates" else variables)
+            taken.update(() if role in ("outcome_covariates", "censoring") else variables)
         return tuple((Factor.of(variable),) for variable in variables)
 
     terms, frame = _read_terms(read, call), joined.frame()
     balanced = tuple((Factor.of(name),) for name in covariates if name not in taken)
     parser = Parser(Source(second_sample.stacked(frame, call["outcome_data"])), {})
     labelled = joined.index is not None
-    return _assemble(parser, frame, labelled, Factor.of(endog), balanced, terms, call)
+    return _assemble(parser, frame, labelled, outcome, balanced, terms, call)
 
 
 def _check_question(call: dict[str, Any]) -> None:
@@ -125,7 +141,7 @@ def _assemble(
     parser: Parser,
     frame: pd.DataFrame,
     labelled: bool,
-    outcome: Factor,
+    outcome: Factor | Surv,
     covariates: tuple[Term, ...],
     terms: dict[str, blocks.Blocks],
     call: dict[str, Any],
@@ -150,11 +166,14 @@ def _assemble(
     if "outcome_mediators" in terms:
         regressed = basis(covariates, blocks.matched(terms["outcome_mediators"], named, call))
     names, second = blocks.names_of(named, balanced, call["estimand"]), call["outcome_data"]
+    censoring = terms["censoring"]["censoring"][1] if "censoring" in terms else None
+    survival = survival_call(outcome if isinstance(outcome, Surv) else None, censoring, call)
     spec = Specification(
         source=parser.source,
         labelled=labelled,
         n_experiment=None if second is None else len(frame),
-        outcome=outcome,
+        outcome=survival.factor if survival else cast(Factor, outcome),
+        survival=survival,
         balanced=balanced,
         regressed=None if regressed == balanced else regressed,
         block_names=names,

@@ -43,6 +43,14 @@ class Placement:
     target: str | None
     question: Question
 
+    def arranged(self, known: Array) -> Array:
+        """Values of the rows that have the outcome, in the sample's order, with zero elsewhere."""
+        if len(known) == len(self.order):
+            return known[self.order]
+        values = np.zeros(len(self.order), dtype=known.dtype)
+        values[self.has_outcome] = known
+        return values[self.order]
+
 
 def place_rows(spec: Specification, selected: Array | None) -> Placement:
     used = complete_rows(spec, selected)

@@ -17,6 +17,23 @@ from statsmed.numerics.sample import Sample, group_rows
 
 
 @dataclass(frozen=True)
+class Survival:
+    """What the summary says about a censored outcome.
+
+    Times are in days if they were `elapsed` time differences. All arms are followed up to
+    `last_time`. `terms` are censoring's, unless they are the balanced ones. `counts` has, by arm,
+    the events, competing events and censored rows up to the horizon, and the rows still at risk.
+    """
+
+    measure: str
+    horizon: float
+    elapsed: bool
+    last_time: float
+    terms: tuple[str, ...] | None
+    counts: tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
 class Labels:
     """What the summary says about the data. `outcome_terms` is None if they are the balanced.
 
@@ -28,6 +45,7 @@ class Labels:
     question: Question
     outcome: str
     outcome_range: tuple[float, float]
+    survival: Survival | None
     covariates: tuple[str, ...]
     blocks: tuple[tuple[str, ...], ...]
     outcome_terms: tuple[str, ...] | None
@@ -47,6 +65,10 @@ class Labels:
     @cached_property
     def estimand(self) -> Estimand:
         return estimand_of(self.question)
+
+    @property
+    def measure(self) -> str | None:
+        return self.survival.measure if self.survival else None
 
     @property
     def treatment(self) -> str:

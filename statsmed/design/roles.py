@@ -47,8 +47,13 @@ def check_roles(spec: Specification) -> None:
             "each arm and so already interact with it"
         )
         raise _wrong_call(spec, fault)
+    timed = spec.survival.outcome.time if spec.survival else None
+    if timed is not None and timed.code is None and timed.variables[0] in used:
+        raise _wrong_call(spec, f"The time {timed.name!r} is among the terms")
     # A change score, I(after - before), may adjust for `before`.
-    if used.issuperset(spec.outcome.variables):
+    if used.issuperset(spec.outcome.variables) or (
+        spec.survival and used & set(spec.survival.outcome.event.variables)
+    ):
         fault = f"The outcome {spec.outcome.name!r} is among the terms"
         raise _wrong_call(spec, fault)
     covariates = set(variables_of(term for basis in bases for term in basis.covariates))
@@ -74,7 +79,7 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         return [term for term in terms if variables.isdisjoint(variables_of([term]))]
 
     bases, barred = [spec.balanced, spec.regressed or spec.balanced], {spec.treatment}
-    if set(variables_of(spec.all_terms)).issuperset(spec.outcome.variables):
+    if spec.survival or set(variables_of(spec.all_terms)).issuperset(spec.outcome.variables):
         barred.update(spec.outcome.variables)
     mediators = [without(basis.mediators, barred) for basis in bases]
     baseline = bases[0].covariates + bases[1].covariates
@@ -97,8 +102,8 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
     formula = f"{code([(spec.outcome,)])} ~ {covariates[0]}"
     keywords = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
     call = f"from_formula({formula!r}, data, {keywords})"
-    if spec.estimand != "natural":
-        call = f"write the formula as {formula!r}, and keep the treatment out of the mediators"
+    if spec.estimand != "natural" or spec.survival:
+        call = f"write ~ {covariates[0]}, and keep the treatment and outcome out of all other terms"
     return DataError(
         f"{fault}. The formula (or exog) and outcome_covariates take baseline covariates only; "
         f"the treatment and the mediators have their own arguments: {call}."

@@ -13,7 +13,7 @@ from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
 from statsmed.design.record import Design
 from statsmed.design.screening.labels import label_faults
-from statsmed.errors import DataError, DataWarning, OptionError, warn
+from statsmed.errors import DataError, OptionError
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 
@@ -39,8 +39,8 @@ def read_sample_weights(given: Any, rows: Rows, frame: pd.DataFrame) -> Array:
 
 def read_levels(
     given: Any, role: str, design: Design, frame: pd.DataFrame | None, weightless: bool = False
-) -> dtypes.Levels:
-    """The labels of the used rows, with a warning of any slips among them.
+) -> tuple[dtypes.Levels, list[str]]:
+    """The labels of the used rows, and a sentence for each kind of slip among them.
 
     A row of zero weight has the code -1 if it lacks a label. Unless `weightless` rows count, it
     also has if no other row shares its label.
@@ -65,9 +65,7 @@ def read_levels(
         kept = np.unique(codes[codes >= 0 if weightless else has_weight])
         levels = tuple(levels[j] for j in kept)
         codes = np.where(np.isin(codes, kept), kept.searchsorted(codes), -1)
-    for fault in label_faults(name, levels) if is_text else ():
-        warn(fault, DataWarning)
-    return dtypes.Levels(codes, levels)
+    return dtypes.Levels(codes, levels), label_faults(name, levels) if is_text else []
 
 
 def _refuse_several_ways(groups: Any, frame: pd.DataFrame | None, n_rows: int) -> None:
@@ -88,15 +86,18 @@ def _refuse_several_ways(groups: Any, frame: pd.DataFrame | None, n_rows: int) -
         )
 
 
-def read_clusters(groups: Any, strata: Any, design: Design, frame: pd.DataFrame | None) -> Clusters:
+def read_clusters(
+    groups: Any, strata: Any, design: Design, frame: pd.DataFrame | None
+) -> tuple[Clusters, tuple[str, ...]]:
     """Clusters of the sample's rows. A label that recurs in two strata makes two clusters."""
     _refuse_several_ways(groups, frame, len(design.order))
     # With strata, clusters whose rows all have zero weight stay, as in a survey's domain analysis.
-    units = read_levels(groups, "groups", design, frame, weightless=strata is not None)
+    units, faults = read_levels(groups, "groups", design, frame, weightless=strata is not None)
     if strata is None:
         clusters = Clusters(units.codes[design.order], np.zeros(len(units.levels), dtype=int))
     else:
-        layers, width = read_levels(strata, "strata", design, frame, True), len(units.levels)
+        layers, more = read_levels(strata, "strata", design, frame, True)
+        faults, width = faults + more, len(units.levels)
         keys = layers.codes * np.int64(width) + units.codes
         found = np.unique(keys[(layers.codes >= 0) & (units.codes >= 0)])
         # A stratum outside the domain adds no variance, so it may have a single cluster.
@@ -109,10 +110,10 @@ def read_clusters(groups: Any, strata: Any, design: Design, frame: pd.DataFrame 
         if lonely:
             raise DataError(
                 f"These strata have one cluster only, so no variance: {listed(map(repr, lonely))}. "
-                "Merge each with a similar stratum."
+                "Merge each with a similar stratum." + "".join(f" {fault}" for fault in faults)
             )
     check_clusters(clusters, design)
-    return clusters
+    return clusters, tuple(faults)
 
 
 def check_clusters(clusters: Clusters, design: Design) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from statsmed.design.survival import SurvivalCall
 from statsmed.errors import Note
 from statsmed.formula.expressions import Factor
 from statsmed.formula.parser import Term, Terms, variables_of
@@ -24,6 +25,7 @@ class Specification:
     labelled: bool
     n_experiment: int | None
     outcome: Factor
+    survival: SurvivalCall | None
     treatment: Hashable
     balanced: Terms
     regressed: Terms | None
@@ -38,7 +40,8 @@ class Specification:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        return self.balanced.all + (self.regressed.all if self.regressed else ())
+        censoring = self.survival.terms or () if self.survival else ()
+        return self.balanced.all + (self.regressed.all if self.regressed else ()) + censoring
 
     @cached_property
     def mediator_variables(self) -> list[Hashable]:

@@ -43,9 +43,10 @@ def covariance_options(
     if groups is None:
         raise OptionError("cov_type='cluster' needs groups, as in cov_kwds={'groups': 'school'}.")
     check_choice("correction", correction, ("CR1", "CR2"))
+    faults: tuple[str, ...] = ()
     if not isinstance(groups, Clusters):
-        groups = read_clusters(groups, keywords.get("strata"), design, frame)
-    return CovarianceOptions(cov_type, bool(use_t), groups, correction == "CR2")
+        groups, faults = read_clusters(groups, keywords.get("strata"), design, frame)
+    return CovarianceOptions(cov_type, bool(use_t), groups, correction == "CR2", faults)
 
 
 def record_fit(
@@ -92,7 +93,8 @@ def record_inference(
     paper_holds = method.estimator == "eif" or (
         method.estimator == "ipw" and method.scheme.efficient_without_regressions
     )
-    if options.kind == "eif" and not paper_holds:
+    censored = estimate.censoring is not None and bool(estimate.censoring.models)
+    if options.kind == "eif" and (censored or not paper_holds):
         options = CovarianceOptions("HC0", options.use_t)
         text = (
             "The 'eif' variance does not hold for this estimator, so the influence function of "
@@ -106,7 +108,8 @@ def record_inference(
         options.kind, options.use_t, options.leverage, covariance, _describe(options), tuple(notes)
     )
     weights = {j: own.weights for j, own in estimate.weighting.steps.items()}
-    rows = RowData(weights, sandwich.influence, options.clusters, estimate.sample.scores)
+    own = estimate.sample.scores, estimate.sample.predictions, estimate.sample.folds
+    rows = RowData(weights, sandwich.influence, options.clusters, *own)
     return Record(design.labels, design, fit, inference, rows, solved=estimate)
 
 

@@ -16,9 +16,11 @@ from statsmed.errors import (
     Note,
     OverlapWarning,
 )
+from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Method
 from statsmed.means.estimate import Estimate
+from statsmed.numerics.follow_up import CENSORED, EVENT
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.variance.contrasts import Estimates
@@ -30,6 +32,8 @@ _COLLAPSED_ROWS = 5
 _FEW_DEGREES = 10
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
+_MUCH_CENSORING = 0.1
+_SLIM_CHANCE = 0.05
 
 
 def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) -> list[Note]:
@@ -40,6 +44,7 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
         *_obstacle_notes(estimate.weighting.estimand),
         *_overlap_notes(estimate, design),
         *_collapse_notes(method, estimate, sizes),
+        *_censoring_notes(estimate),
         *method.scheme.remarks(estimate.weighting),
     ]
     if not estimate.regressions_converged:
@@ -96,6 +101,36 @@ def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
     return [Note(" ".join(faults), OverlapWarning)] if faults else []
 
 
+def _censoring_notes(estimate: Estimate) -> list[Note]:
+    notes, follow_up, censoring = [], estimate.sample.follow_up, estimate.censoring
+    if follow_up is None or censoring is None:
+        return []
+    for arm, model in censoring.models.items():
+        name, rows = estimate.weighting.estimand.question.arm_name(arm), Group(arm, "outcome")
+        times, status = (
+            own[estimate.sample.rows(rows)] for own in (follow_up.times, follow_up.status)
+        )
+        lost = (status == CENSORED) & (times < follow_up.horizon)
+        if lost.any() and model.matrix.shape[1] > 1 and not model.span.shape[1]:
+            text = (
+                f"With {counted(int(lost.sum()), 'row')} censored before the horizon in {name}, "
+                "too few for the terms, censoring there is taken to depend on none. Give fewer "
+                "with censoring=."
+            )
+            notes.append(Note(text, DataWarning if lost.mean() > _MUCH_CENSORING else None))
+        doomed = model.shares @ (model.chances < _SLIM_CHANCE)
+        counted_events = (status == EVENT) & (times <= follow_up.horizon)
+        weights = censoring.weights[estimate.sample.rows(rows)] * counted_events
+        if doomed > _SLIM_CHANCE or (model.shares * weights * (weights > 10)).max() > _SLIM_CHANCE:
+            text = (
+                f"Censoring weights are extreme in {name}: they reach {weights.max():.3g}, and "
+                f"{doomed:.0%} of its rows have under a {_SLIM_CHANCE:.0%} chance of being "
+                "followed to the horizon. Choose an earlier horizon."
+            )
+            notes.append(Note(text, EffectiveSampleSizeWarning))
+    return notes
+
+
 def _steadier(method: Method) -> str:
     """The remedy for unsteady weights, unless it is in use or there are none."""
     if method.estimator == "regression" or getattr(method.scheme, "rule", None) == "stable":
@@ -121,7 +156,7 @@ def _collapse_notes(method: Method, estimate: Estimate, sizes: Array) -> list[No
 def covariance_notes(
     covariance: Covariance, options: CovarianceOptions, estimate: Estimate, method: Method
 ) -> list[Note]:
-    notes = []
+    notes = [Note(fault, DataWarning) for fault in options.label_faults]
     if covariance.saturated:
         units = counted(covariance.saturated, "row" if options.clusters is None else "cluster")
         text = (
@@ -131,6 +166,7 @@ def covariance_notes(
         notes.append(Note(text))
     if options.clusters is not None:
         notes += _cluster_notes(estimate, options.clusters)
+        notes += _fold_notes(estimate.sample.folds, options.clusters)
     estimates = Estimates(estimate.means, covariance.matrix, covariance.degrees_of_freedom)
     remedy = _steadier(method) if options.clusters is None else ""
     return notes + _precision_notes(estimates, estimate.weighting.estimand, remedy)
@@ -176,3 +212,15 @@ def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:
         "imprecise, and intervals may not cover."
     )
     return [Note(text, FewClustersWarning)]
+
+
+def _fold_notes(folds: Array | None, clusters: Clusters) -> list[Note]:
+    if folds is None:
+        return []
+    by_cluster = np.zeros((clusters.count, folds.shape[1]), dtype=folds.dtype)
+    by_cluster[clusters.codes] = folds
+    text = (
+        "The folds split these clusters, so rows were predicted from their own cluster, and the "
+        "standard errors may be too small. Give cov_type='cluster' to fit() itself."
+    )
+    return [] if np.array_equal(by_cluster[clusters.codes], folds) else [Note(text, DataWarning)]

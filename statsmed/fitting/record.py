@@ -11,6 +11,7 @@ from statsmed.design.record import Design, Labels
 from statsmed.errors import Note, StatsmedError
 from statsmed.estimands.estimand import Estimand
 from statsmed.means.estimate import Estimate
+from statsmed.means.learned import LearnedEstimate
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
@@ -22,15 +23,41 @@ from statsmed.weights.tuning import TuningPath
 
 
 @dataclass(frozen=True)
+class Learning:
+    """What is kept of cross-fitting: the learners' names, and the means' covariance between splits.
+
+    `explained` has each regression's out-of-fold R squared, and that of a linear one.
+    """
+
+    outcome_learner: str
+    score_learner: str | None
+    n_folds: int
+    n_repeats: int
+    spread: Array
+    explained: Array
+
+
+@dataclass(frozen=True)
 class Method:
     scheme: Scheme
     estimator: str
     family: str
+    learning: Learning | None = None
 
     def estimate(self, sample: Sample, estimand: Estimand) -> Estimate:
-        return Estimate(self.scheme.weigh(sample, estimand), self.estimator, self.family)
+        weighting = self.scheme.weigh(sample, estimand)
+        if self.learning is None:
+            return Estimate(weighting, self.estimator, self.family)
+        return LearnedEstimate(weighting, self.estimator, spread=self.learning.spread)
 
     def describe_estimator(self) -> str:
+        if (own := self.learning) is not None:
+            scores = f" and scores ({own.score_learner})" if own.score_learner else ""
+            repeats = f", {own.n_repeats} times" if own.n_repeats > 1 else ""
+            return (
+                f"EIF-type, with outcome regressions ({own.outcome_learner}){scores} cross-fitted "
+                f"in {own.n_folds} folds{repeats}"
+            )
         regressions = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
         fitted = f"{regressions[self.family]} outcome regressions"
         return {"eif": f"EIF-type, with {fitted}", "ipw": "IPW-type"}.get(self.estimator, fitted)
@@ -71,6 +98,8 @@ class RowData:
     influence: Array
     clusters: Clusters | None
     scores: Array | None
+    predictions: Array | None
+    folds: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +152,10 @@ class Record:
         """The solved weights with their derivatives; a loaded result solves for them again."""
         if self.solved is not None:
             return self.solved
-        sample, saved = replace(self.design.sample, scores=self.rows.scores), self.estimates
+        rows, saved = self.rows, self.estimates
+        sample = replace(
+            self.design.sample, scores=rows.scores, predictions=rows.predictions, folds=rows.folds
+        )
         estimate = self.fit.method.estimate(sample, self.estimand)
         slack = 1e-4 * np.sqrt(saved.covariance.diagonal()) + 1e-9 * np.abs(saved.means)
         if (np.abs(estimate.means - saved.means) > slack).any():

@@ -70,6 +70,12 @@ def values_at(value: Array | Levels | Stored, rows: Rows, picks: Array) -> Array
 
 
 def evaluate_outcome(factor: Factor, source: Source, rows: Rows) -> Array:
+    name = f"The outcome {factor.name}"
+    return _finite(dtypes.as_numbers(evaluate_column(factor, source, rows), name), name)
+
+
+def evaluate_column(factor: Factor, source: Source, rows: Rows) -> pd.Series:
+    """An outcome, or a part of one, in the dtype that it comes in."""
     value, name = _evaluate(factor, source, rows), f"The outcome {factor.name}"
     if isinstance(value, CATEGORICAL_CALL):
         raise DataError(f"{name} must be one numeric or boolean column, without C().")
@@ -78,7 +84,7 @@ def evaluate_outcome(factor: Factor, source: Source, rows: Rows) -> Array:
         value = np.asarray(value)[:, 0]
     if len(shape_of(value)) != 1:
         raise DataError(f"{name} has several columns. Fit one outcome at a time.")
-    return _finite(dtypes.as_numbers(as_series(value), name), name)
+    return as_series(value)
 
 
 def _check_column(values: pd.Series, name: str, rows: Rows) -> None:

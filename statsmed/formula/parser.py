@@ -71,15 +71,15 @@ class Parser:
     written: dict[str, set[frozenset[Factor]]] = field(default_factory=dict)
     _factors: dict[str, Factor] = field(default_factory=dict)
 
-    def formula(self, formula: Any) -> tuple[Factor, tuple[Term, ...]]:
+    def formula(self, formula: Any) -> tuple[str, tuple[Term, ...]]:
+        """The outcome's code, and the terms."""
         expansion = expand(formula, "formula")
         if expansion.left is None or expansion.left.type != "PYTHON_EXPR":
             raise DataError(
                 f"The formula {formula!r} needs exactly one outcome left of '~', as in "
                 "'y ~ x1 + x2'. Wrap arithmetic in I()."
             )
-        outcome = self._factor(expansion.left.token.extra)
-        return outcome, _distinct(self._terms(expansion, "formula"))
+        return expansion.left.token.extra, _distinct(self._terms(expansion, "formula"))
 
     def terms(self, given: Any, role: str) -> tuple[Term, ...]:
         """Terms from a string, or from a list of column names and strings."""
@@ -112,16 +112,16 @@ class Parser:
         # A misspelt name is refused even where it is subtracted.
         for product in expansion.removed:
             for code in product.codes:
-                self._factor(code)
+                self.factor(code)
         self.notes += [Note(slip, DataWarning) for slip in expansion.slips]
         terms = []
         for product in expansion.terms:
-            terms.append(tuple(dict.fromkeys(map(self._factor, product.codes))))
+            terms.append(tuple(dict.fromkeys(map(self.factor, product.codes))))
             if not product.implied:
                 self.written.setdefault(role, set()).add(frozenset(terms[-1]))
         return terms
 
-    def _factor(self, code: str) -> Factor:
+    def factor(self, code: str) -> Factor:
         if code not in self._factors:
             self._factors[code] = read_factor(code, self.source, self.scope)
         return self._factors[code]

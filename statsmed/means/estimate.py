@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from statsmed.means.censoring import Censoring
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array, Projection
@@ -51,15 +52,43 @@ class Estimate:
     """The means under given weights; NaN for one that the data cannot identify.
 
     `estimator` is "ipw", "eif", or "regression", which uses the outcome regressions alone.
+    `horizon` replaces a censored outcome's own. `spread` is a covariance of the means that is not
+    the rows' doing, such as that between splits into folds.
     """
 
     weighting: Weighting
     estimator: str
     family: str = "gaussian"
+    horizon: float | None = None
+    spread: Array | float = 0.0
 
     @property
     def sample(self) -> Sample:
         return self.weighting.sample
+
+    @cached_property
+    def censoring(self) -> Censoring | None:
+        if self.sample.follow_up is None:
+            return None
+        estimand = self.weighting.estimand
+        arms = frozenset(estimand.steps[mean].group.arm for mean in estimand.identified)
+        return Censoring.of(self.sample, arms)
+
+    @cached_property
+    def _outcome_parts(self) -> tuple[float, Array]:
+        follow_up = self.sample.follow_up
+        if follow_up is None or self.censoring is None:
+            return 0.0, self.sample.outcome
+        constant, part = follow_up.parts(
+            follow_up.horizon if self.horizon is None else self.horizon
+        )
+        return constant, part * self.censoring.weights
+
+    @cached_property
+    def outcome(self) -> Array:
+        """Under censoring, each event stands in for the rows like it that were censored before."""
+        constant, part = self._outcome_parts
+        return part + constant if constant else part
 
     @cached_property
     def means(self) -> Array:
@@ -92,7 +121,7 @@ class Estimate:
         influence = np.zeros((len(self.means), len(self.sample)))
         for mean, last in self.stages.items():
             if not self.regressed:
-                last = self._regress(last.step, self.sample.outcome)
+                last = self._regress(last.step, self.outcome)
             for stage in last:
                 influence[mean, stage.step.task.rows] += stage.step.weights * stage.values
                 if not stage.parents:
@@ -169,7 +198,7 @@ class Estimate:
     def stages(self) -> dict[int, Stage]:
         """For each mean that is identified, its last stage, which averages the outcome itself."""
         build = self._regress if self.regressed else _unregressed
-        steps, outcome = self.weighting.steps, self.sample.outcome
+        steps, outcome = self.weighting.steps, self.outcome
         return {mean: build(steps[mean], outcome) for mean in self.weighting.estimand.identified}
 
     def _regress(self, step: Weights, response: Array) -> Stage:
@@ -201,6 +230,12 @@ class Estimate:
         loadings: dict[int, dict[int, Array]] = {mean: {} for mean in self.stages}
         for mean, last in self.stages.items():
             self._through_regressions(last, influence[mean], loadings[mean])
+            if self.censoring is not None:
+                task = last.step.task
+                by_log_weight = loadings[mean][mean] * self._outcome_parts[1][task.rows]
+                self.censoring.pullback(
+                    task.step.group.arm, task.rows, by_log_weight, influence[mean]
+                )
         return influence, tapes, loadings
 
     def _through_regressions(self, stage: Stage, influence: Array, found: dict[int, Array]) -> None:

@@ -22,6 +22,7 @@ from statsmed.design.selection import select_subset
 from statsmed.design.specification import Specification
 from statsmed.errors import EstimationError, NotApplicableError, SeparationError, StatsmedError
 from statsmed.fitting import assemble
+from statsmed.fitting.learning import Learners, learn
 from statsmed.fitting.record import Method, Record
 from statsmed.formula.parser import caller_scope
 from statsmed.models import comparing, grouping, remedies
@@ -46,7 +47,7 @@ class MediationModel(Saveable, Model):
 
     Parameters
     ----------
-    endog : array_like
+    endog : array_like or Surv
         The outcome. With `outcome_data`, the name of its column there.
     exog : array_like or None
         The covariates, with or without a constant column.
@@ -69,6 +70,9 @@ class MediationModel(Saveable, Model):
         estimand: str = "natural",
         intermediates: Any = None,
         outcome_data: Any = None,
+        horizon: Any = None,
+        measure: str | None = None,
+        censoring: Any = None,
         outcome_covariates: Any = None,
         outcome_mediators: Any = None,
         sample_weights: Any = None,
@@ -94,6 +98,9 @@ class MediationModel(Saveable, Model):
         estimand: str = "natural",
         intermediates: str | Sequence[str] | None = None,
         outcome_data: Any = None,
+        horizon: Any = None,
+        measure: str | None = None,
+        censoring: Any = None,
         outcome_covariates: str | Sequence[str] | None = None,
         outcome_mediators: str | Sequence[Any] | Mapping[str, Any] | None = None,
         sample_weights: Any = None,
@@ -107,7 +114,7 @@ class MediationModel(Saveable, Model):
         ----------
         formula : str
             ``outcome ~ covariates``, without the treatment and the mediators. A constant is
-            always included.
+            always included. A censored outcome is ``Surv(time, event)``; see `Surv`.
         data : DataFrame, polars frame or dict of arrays
         subset : array_like, optional
             A boolean mask or index labels.
@@ -132,8 +139,18 @@ class MediationModel(Saveable, Model):
             For "controlled": terms that the treatment affects and that come before the mediator.
         outcome_data : DataFrame, optional
             For "surrogate": a second sample with the covariates, the mediators and the outcome.
-        outcome_covariates, outcome_mediators : str or list of str, optional
-            Terms for the outcome regressions, in place of the balanced ones.
+        horizon : float or Timedelta, optional
+            For a censored outcome: the time by which it is measured.
+        measure : {"risk", "rmst"}, optional
+            For a censored outcome: the chance of the event by the horizon, which is the default,
+            or the mean time without it up to the horizon.
+        censoring : str or list of str, optional
+            The terms that censoring may depend on within each arm, or "1" for none. By default
+            they are the covariates and the mediators.
+        outcome_covariates : str or list of str, optional
+            Covariate terms for the outcome regressions, in place of the balanced ones.
+        outcome_mediators : str, list or dict, optional
+            The same for the mediators.
         sample_weights : str or array_like, optional
             Sampling weights. Their scale does not matter.
         missing : {"drop", "weight", "raise"}
@@ -256,8 +273,9 @@ class MediationModel(Saveable, Model):
         Parameters
         ----------
         methods : list of str, optional
-            From "minimal", "cbps", "logit", "logit_trimmed" (at 0.01) and "regression"; all
-            by default.
+            From "minimal", "cbps", "logit", "logit_trimmed" (at 0.01) and "regression", which are
+            the default; and "minimal_learned" and "dml" (double machine learning), which use the
+            "auto" learners unless `options` gives others.
         estimators : list of str, optional
             From "eif" and "ipw"; both by default. Regression imputation has neither.
         options : dict, optional
@@ -302,6 +320,7 @@ class MediationModel(Saveable, Model):
         needs_overlap: bool = False,
         scores: Array | None = None,
         tuning: TuningPath | None = None,
+        learners: Learners | None = None,
     ) -> MediationResults:
         design = self.design
         sample = design.sample if scores is None else replace(design.sample, scores=scores)
@@ -317,6 +336,8 @@ class MediationModel(Saveable, Model):
                 remedies.explain(error, method.scheme, design)
             with naming(design.label_faults):
                 raise
+        if learners is not None and learners.wanted:
+            method, estimate = learn(method, estimate.weighting, learners, options.clusters)
         return self._announced(assemble.record_fit(method, estimate, design, options, tuning))
 
     def _announced(self, record: Record) -> MediationResults:

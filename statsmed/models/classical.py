@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from statsmed._options import check_choice, check_flag, check_range, strict_keywords
+import numpy as np
+
+from statsmed._options import Seed, check_choice, check_flag, check_range, strict_keywords
 from statsmed.design.sampling import read_scores
+from statsmed.errors import OptionError
+from statsmed.fitting.learning import Learners
 from statsmed.models.base import MediationModel
 from statsmed.results.mediation import MediationResults
 from statsmed.weights.cbps import BalancingScores
@@ -29,6 +33,12 @@ class CBPSMediation(MediationModel, saved_as="cbps model"):
         overidentified: bool = True,
         weighting: Literal["model", "empirical"] = "model",
         outcome_family: Any = None,
+        outcome_learner: Any = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
         cov_type: str = "HC2",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -46,8 +56,10 @@ class CBPSMediation(MediationModel, saved_as="cbps model"):
         weighting : {"model", "empirical"}
             The moments' covariance at the logit estimate: as the logit implies it, or as
             observed. The just-identified form does not depend on it.
-        estimator, outcome_family, cov_type, cov_kwds, use_t
-            As for `MinimalWeightsMediation.fit`.
+
+        Notes
+        -----
+        The other arguments are as for `MinimalWeightsMediation.fit`.
         """
         check_choice("estimator", estimator, ("eif", "ipw"))
         check_flag("overidentified", overidentified)
@@ -55,7 +67,9 @@ class CBPSMediation(MediationModel, saved_as="cbps model"):
         scheme = BalancingScores(bool(overidentified), weighting)
         method = self._method(scheme, estimator, outcome_family)
         options = self._covariance_options(cov_type, cov_kwds, use_t)
-        return self._results(method, options, needs_overlap=True)
+        learners = Learners(outcome_learner, None, n_folds, n_repeats, rng, n_jobs, progress)
+        learners.check(method, self.labels.estimand)
+        return self._results(method, options, needs_overlap=True, learners=learners)
 
 
 class PropensityMediation(MediationModel, saved_as="propensity model"):
@@ -71,33 +85,59 @@ class PropensityMediation(MediationModel, saved_as="propensity model"):
         estimator: Literal["eif", "ipw"] = "eif",
         trim: float | None = None,
         scores: tuple[Any, Any] | None = None,
+        score_learner: Any = None,
         outcome_family: Any = None,
+        outcome_learner: Any = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
         cov_type: str = "HC2",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
-        """Fit two logits, or take known scores, and estimate the effects.
+        """Fit a logit for each step, or take known or learned scores, and estimate the effects.
 
         Parameters
         ----------
         trim : float, optional
-            Clip both scores to ``[trim, 1 - trim]``. No row is dropped, and the summary says how
+            Clip all scores to ``[trim, 1 - trim]``. No row is dropped, and the summary says how
             many scores were clipped.
         scores : pair, optional
             Known P(treated | X) and P(treated | M, X), as column names, arrays or numbers.
-        estimator, outcome_family, cov_type, cov_kwds, use_t
-            As for `MinimalWeightsMediation.fit`.
+        score_learner : "auto" or scikit-learn classifier, optional
+            Cross-fit the scores too, which is double machine learning. Unless they are given,
+            `outcome_learner` is then "auto" and `trim` is 0.01.
+
+        Notes
+        -----
+        The other arguments are as for `MinimalWeightsMediation.fit`.
         """
         check_choice("estimator", estimator, ("eif", "ipw"))
         if trim is not None:
             check_range("trim", trim, 0, 0.5, "[)")
-        scheme = PropensityWeights(float(trim) if trim else None, known=scores is not None)
+        source = "logit" if scores is None else "known"
+        if score_learner is not None:
+            if scores is not None:
+                raise OptionError("Known scores need no score_learner. Omit one of them.")
+            source, trim = "learned", 0.01 if trim is None else trim
+        scheme = PropensityWeights(float(trim) if trim else None, source)
         method = self._method(scheme, estimator, outcome_family)
         options = self._covariance_options(cov_type, cov_kwds, use_t)
-        if scores is None:
-            return self._results(method, options, needs_overlap=True)
-        known = read_scores(scores, self.design, self.frame)[self.design.order]
-        return self._results(method, options, scores=known)
+        learners = Learners(
+            outcome_learner, score_learner, n_folds, n_repeats, rng, n_jobs, progress
+        )
+        learners.check(method, self.labels.estimand)
+        design, given = self.design, None
+        if source == "known":
+            given = read_scores(scores, design, self.frame)[design.order]
+        elif source == "learned":
+            # Until they are learned, even odds show which rows each score tells apart.
+            given = np.zeros((len(design.sample), len(self.labels.estimand.steps)))
+        return self._results(
+            method, options, needs_overlap=source != "known", scores=given, learners=learners
+        )
 
 
 class RegressionMediation(MediationModel, saved_as="regression model"):
@@ -111,16 +151,19 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
         self,
         *,
         outcome_family: Any = None,
+        outcome_learner: None = None,
         cov_type: str = "HC2",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
         """Fit the outcome regressions and average their predictions.
 
-        Parameters
-        ----------
-        outcome_family, cov_type, cov_kwds, use_t
-            As for `MinimalWeightsMediation.fit`.
+        The arguments are as for `MinimalWeightsMediation.fit`, but it takes no learner.
         """
+        if outcome_learner is not None:
+            raise OptionError(
+                "Regression imputation has no weights to make up for a learner's bias, so its "
+                "intervals would not cover. Give outcome_learner to MinimalWeightsMediation."
+            )
         method = self._method(ImpliedWeights(), "regression", outcome_family)
         return self._results(method, self._covariance_options(cov_type, cov_kwds, use_t))

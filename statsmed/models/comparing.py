@@ -17,7 +17,10 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "logit": ("propensity model", {}),
     "logit_trimmed": ("propensity model", {"trim": 0.01}),
     "regression": ("regression model", {}),
+    "minimal_learned": ("minimal model", {"outcome_learner": "auto"}),
+    "dml": ("propensity model", {"score_learner": "auto"}),
 }
+_LEARNERS = {"outcome_learner", "score_learner"}
 
 
 def compare(
@@ -28,6 +31,12 @@ def compare(
     common: dict[str, Any],
     outcome_family: Any,
 ) -> Comparison:
+    if methods is None:
+        methods = [
+            name
+            for name, (_, own) in METHODS.items()
+            if name in options or _LEARNERS.isdisjoint(own)
+        ]
     methods = chosen("methods", methods, tuple(METHODS))
     estimators = chosen("estimators", estimators, ("eif", "ipw"))
     check_keys("options", options, methods)
@@ -41,13 +50,15 @@ def compare(
         twin._warning_prefix = None
         own = {**common, **defaults, **options.get(method, {})}
         wanted = ["regression"] if method == "regression" else estimators
+        if learned := any(own.get(name) is not None for name in _LEARNERS):
+            wanted = ["eif"]
         order += [(method, estimator) for estimator in wanted]
         try:
             # Both estimators use one set of weights, which matters when tuning draws at random.
             if wanted == ["ipw"]:
                 fitted = twin.fit(estimator="ipw", **own)
             else:
-                fitted = twin.fit(**{"outcome_family": outcome_family, **own})
+                fitted = twin.fit(**{"outcome_family": None if learned else outcome_family, **own})
             for estimator in wanted:
                 same = estimator == fitted.estimator
                 results[method, estimator] = fitted if same else twin._as_ipw(fitted)

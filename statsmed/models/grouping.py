@@ -14,7 +14,7 @@ from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
 from statsmed.design.screening.losses import loss_notes
 from statsmed.design.specification import Specification
-from statsmed.errors import DataError, OptionError, StatsmedError
+from statsmed.errors import DataError, DataWarning, OptionError, StatsmedError, warn
 from statsmed.formula.parser import variables_of
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
@@ -31,7 +31,9 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     require_unchanged(spec, design)
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
-    groups = read_levels(by, "by", design, frame)
+    groups, faults = read_levels(by, "by", design, frame)
+    for fault in faults:
+        warn(fault, DataWarning)
     _check_moderator(name, len(groups.levels), spec)
     # Arrays are spread to the frame's length, so that each group can take its own rows of them.
     if spec.sample_weights is not None and not isinstance(spec.sample_weights, str):
@@ -48,6 +50,8 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
         options.get("cov_type", "HC2"), options.get("cov_kwds"), options.get("use_t")
     )
     clusters = covariance.clusters
+    for fault in covariance.label_faults:
+        warn(fault, DataWarning)
 
     results, scores = {}, []
     for code, level in enumerate(groups.levels):
@@ -71,7 +75,9 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     if clusters is None:
         joint = block_diag(*(each._estimates.covariance for each in results.values()))
     else:
-        joint = np.vstack(scores) @ np.vstack(scores).T
+        sizes = np.zeros((len(model.labels.estimand.means),) * 2)
+        spreads = (sizes + each._record.estimate.spread for each in results.values())
+        joint = np.vstack(scores) @ np.vstack(scores).T + block_diag(*spreads)
     max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
     return GroupResults(name, results, joint, max_df, model.labels)
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from statsmed._options import Seed, check_choice, check_count, generator, strict_keywords
 from statsmed.errors import OptionError
+from statsmed.fitting.learning import Learners
 from statsmed.models.base import MediationModel
 from statsmed.models.options import read_tolerances
 from statsmed.results.mediation import MediationResults
@@ -37,8 +38,13 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         tolerance: Any = 0,
         grid_size: int | None = None,
         n_resamples: int | None = None,
-        rng: Seed = None,
         outcome_family: Any = None,
+        outcome_learner: Any = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
         cov_type: str = "HC2",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -61,12 +67,26 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
             enough to make them so; use it if exact balance fails. "auto" is exact where that is
             feasible, and elsewhere 20% above the least feasible tolerance. "tune" is the
             paper's bootstrap choice.
-        grid_size, n_resamples : int, optional
-            For "tune": the tolerances tried in each step (500), and the resamples (50).
-        rng : int or numpy.random.Generator, optional
-            For "tune".
+        grid_size : int, optional
+            For "tune": the tolerances tried in each step (500).
+        n_resamples : int, optional
+            For "tune": the resamples (50).
         outcome_family : str or statsmodels family, optional
             ``Binomial()`` or ``Poisson()`` for the outcome regressions; linear by default.
+        outcome_learner : "auto" or scikit-learn estimator, optional
+            Learn the outcome regressions from the terms, by cross-fitting: each row is predicted
+            by a fit that did not see it. A classifier serves for a 0/1 outcome. The estimator is
+            cloned, and gets the terms as an array.
+        n_folds : int
+            The parts into which cross-fitting splits the rows, or the clusters.
+        n_repeats : int
+            The random splits that are averaged. Their spread is added to the variance.
+        rng : int or numpy.random.Generator, optional
+            A seed for the learners and for "tune".
+        n_jobs : int, optional
+            Processes for the folds. The numbers do not depend on it.
+        progress : bool, optional
+            By default, slow learners show a bar in a terminal or a notebook.
         cov_type : {"HC2", "HC0", "HC3", "cluster", "eif"}
             The HC types use the estimator's exact influence function. "eif" is the paper's
             formula, which often does not cover.
@@ -92,6 +112,8 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         tolerances = () if rule else read_tolerances(tolerance, self.design)
         scheme = MinimalWeights(dispersion, bool(nonnegative), tolerances, rule)
         method, path = self._method(scheme, estimator, outcome_family), None
+        learners = Learners(outcome_learner, None, n_folds, n_repeats, rng, n_jobs, progress)
+        learners.check(method, self.labels.estimand)
         if rule == "tune":
             grid_size = 500 if grid_size is None else grid_size
             n_resamples = 50 if n_resamples is None else n_resamples
@@ -99,4 +121,6 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
             check_count("n_resamples", n_resamples, 1)
             sample, estimand = self.design.sample, self.labels.estimand
             scheme, path = tune(scheme, sample, estimand, grid_size, n_resamples, generator(rng))
-        return self._results(replace(method, scheme=scheme), options, tuning=path)
+        return self._results(
+            replace(method, scheme=scheme), options, tuning=path, learners=learners
+        )

@@ -12,6 +12,7 @@ import numpy as np
 
 from statsmed.estimands.chains import Group
 from statsmed.numerics.basis import Basis
+from statsmed.numerics.follow_up import FollowUp
 from statsmed.numerics.linalg import Array, Projection
 
 Kept = TypeVar("Kept")
@@ -36,8 +37,11 @@ class Sample:
     and the complete ones (by level, if a mediator is held fixed). What a row lacks is filled with
     a finite number that nothing reads. `shares` are the sampling weights, scaled to sum to one.
     `members` marks the population, unless that is all rows. `outcome_basis` is `basis` itself
-    unless the outcome regressions have their own terms. `scores` holds known values of
-    P(D = 1 | X) and P(D = 1 | M, X).
+    unless the outcome regressions have their own terms. With a `follow_up`, `outcome` is what it
+    would be if no row were censored.
+
+    The rest belong to one fit. `scores` holds known values of P(D = 1 | X) and P(D = 1 | M, X), or
+    each step's learned log odds. `predictions` are cross-fitted in `folds`.
     """
 
     outcome: Array
@@ -46,7 +50,10 @@ class Sample:
     basis: Basis
     outcome_basis: Basis
     members: Array | None = None
+    follow_up: FollowUp | None = None
     scores: Array | None = None
+    predictions: Array | None = None
+    folds: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -151,5 +158,9 @@ class Sample:
             basis,
             basis if self.outcome_basis is self.basis else self.outcome_basis.take(keep),
             None if self.members is None else self.members[keep],
-            None if self.scores is None else self.scores[keep],
+            None if self.follow_up is None else self.follow_up.take(keep),
+            *(
+                None if own is None else own[keep]
+                for own in (self.scores, self.predictions, self.folds)
+            ),
         )

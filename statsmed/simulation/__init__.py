@@ -8,6 +8,7 @@ from statsmed.simulation.results import MonteCarloResults
 from statsmed.simulation.runner import monte_carlo
 from statsmed.simulation.structural import (
     attrition,
+    censored,
     fixed_mediator,
     on_the_treated,
     ordered_mediators,
@@ -22,6 +23,7 @@ __all__ = [
     "MonteCarloResults",
     "Trial",
     "attrition",
+    "censored",
     "clustered",
     "fixed_mediator",
     "linear",
@@ -30,6 +32,8 @@ __all__ = [
     "ordered_mediators",
     "parallel_mediators",
     "several_arms",
+    "smooth",
+    "stepped",
     "surrogates",
     "tchetgen_shpitser",
     "transformed",

@@ -13,6 +13,8 @@ from scipy.special import roots_hermitenorm
 
 from statsmed._options import Seed, generator, is_number
 from statsmed.errors import OptionError
+from statsmed.estimands import estimand_of
+from statsmed.estimands.chains import Question
 from statsmed.models.base import MediationModel
 from statsmed.numerics.linalg import Array
 
@@ -64,6 +66,13 @@ def additive_effects(direct: float, indirect: float) -> dict[str, float]:
         "NIE0": indirect,
         "NIE1": indirect,
     }
+
+
+def natural_effects(mean: Callable[[int, int], float]) -> dict[str, float]:
+    """`mean(a, b)` is YaMb, up to a constant."""
+    means = [mean(a, b) for a in (0, 1) for b in (0, 1)]
+    natural = estimand_of(Question("natural", "d", ("0", "1")))
+    return dict(zip(natural.names, natural.contrasts @ means, strict=True))
 
 
 def normal_mean(function: Callable[[Array], Array]) -> float:

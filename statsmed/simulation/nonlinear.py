@@ -11,10 +11,9 @@ from scipy import stats
 from scipy.special import expit, roots_hermitenorm
 
 from statsmed._options import check_count, strict_keywords
-from statsmed.estimands import CONTRASTS, EFFECTS
 from statsmed.models.minimal import MinimalWeightsMediation
 from statsmed.numerics.linalg import Array
-from statsmed.simulation.design import Design, additive_effects
+from statsmed.simulation.design import Design, additive_effects, natural_effects
 
 _WIDTH = 100
 _SHARES = {"a": 0.4, "b": 0.3, "c": 0.2, "d": 0.1}
@@ -36,7 +35,7 @@ def smooth(n: int = 1000) -> Design:
     n : int
         Rows in a sample.
     """
-    return _design(_draw_smooth, n, 5, _effects(_smooth_mean))
+    return _design(_draw_smooth, n, 5, natural_effects(_smooth_mean))
 
 
 @strict_keywords
@@ -54,7 +53,9 @@ def wide(n: int = 500) -> Design:
     n : int
         Rows in a sample. At 500, exact balance is often infeasible.
     """
-    return _design(_draw_wide, n, _WIDTH, _effects(lambda a, b: a + (0.6 + 0.3 * a) * 0.6 * b))
+    return _design(
+        _draw_wide, n, _WIDTH, natural_effects(lambda a, b: a + (0.6 + 0.3 * a) * 0.6 * b)
+    )
 
 
 @strict_keywords
@@ -98,7 +99,7 @@ def stepped(n: int = 1000) -> Design:
     n : int
         Rows in a sample.
     """
-    return _design(_draw_stepped, n, 4, _effects(_stepped_mean))
+    return _design(_draw_stepped, n, 4, natural_effects(_stepped_mean))
 
 
 def _design(
@@ -111,12 +112,6 @@ def _design(
     formula = "y ~ " + " + ".join(f"x{j}" for j in range(1, k + 1))
     model = partial(MinimalWeightsMediation.from_formula, formula, treatment="d", mediators="m")
     return Design(partial(draw, n), effects, model)
-
-
-def _effects(mean: Callable[[int, int], float]) -> dict[str, float]:
-    """`mean(a, b)` is YaMb, up to a constant."""
-    means = [mean(a, b) for a in (0, 1) for b in (0, 1)]
-    return dict(zip(EFFECTS, CONTRASTS @ means, strict=True))
 
 
 def _frame(y: Array, d: Array, m: Array, *x: Array) -> pd.DataFrame:

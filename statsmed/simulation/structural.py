@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
 
-from statsmed._options import check_count, strict_keywords
+from statsmed._options import check_choice, check_count, check_range, strict_keywords
 from statsmed.models.minimal import MinimalWeightsMediation
 from statsmed.numerics.linalg import Array
-from statsmed.simulation.design import Design, normal_mean
+from statsmed.simulation.design import Design, natural_effects, normal_mean
 
 Generator = np.random.Generator
 _MODEL = partial(MinimalWeightsMediation.from_formula, "y ~ x1 + x2", treatment="d", mediators="m")
@@ -200,3 +200,43 @@ def _surrogate_model(frames: tuple[pd.DataFrame, pd.DataFrame], **call: Any) -> 
     return _MODEL(
         frames[0], mediators="m1 + m2", estimand="surrogate", outcome_data=frames[1], **call
     )
+
+
+@strict_keywords
+def censored(n: int = 500, measure: str = "risk", dependence: float = 0.0) -> Design:
+    """A time to an event, with about a third of the rows censored before the horizon of 1.
+
+    With ``m = 0.8 d + 0.5 x1 + e``, the event has the constant hazard
+    ``0.6 exp(0.2 d + 0.5 m + 0.3 x2)``, and censoring ``0.6 exp(dependence * (m - 0.4))``.
+
+    Parameters
+    ----------
+    n : int
+    measure : {"risk", "rmst"}
+    dependence : float
+        How strongly censoring depends on the mediator.
+    """
+    check_count("n", n, 1)
+    check_choice("measure", measure, ("risk", "rmst"))
+    check_range("dependence", dependence, -np.inf, np.inf)
+
+    def mean(a: int, b: int) -> float:
+        def outcome(noise: Array) -> Array:
+            spread = np.hypot(0.5 * np.hypot(0.5, 1), 0.3)
+            hazard = 0.6 * np.exp(0.2 * a + 0.5 * 0.8 * b + spread * noise)
+            return -np.expm1(-hazard) / (1 if measure == "risk" else hazard)
+
+        return normal_mean(outcome)
+
+    call: dict[str, Any] = {"treatment": "d", "mediators": "m", "horizon": 1.0, "measure": measure}
+    model = partial(MinimalWeightsMediation.from_formula, "Surv(time, event) ~ x1 + x2", **call)
+    return Design(partial(_draw_censored, n, dependence), natural_effects(mean), model)
+
+
+def _draw_censored(n: int, dependence: float, rng: Generator) -> pd.DataFrame:
+    x1, x2, d = _baseline(n, rng)
+    m = 0.8 * d + 0.5 * x1 + rng.standard_normal(n)
+    event = rng.exponential(size=n) / (0.6 * np.exp(0.2 * d + 0.5 * m + 0.3 * x2))
+    loss = rng.exponential(size=n) / (0.6 * np.exp(dependence * (m - 0.4)))
+    outcome = {"time": np.minimum(event, loss), "event": (event <= loss) * 1}
+    return pd.DataFrame({**outcome, "d": d, "m": m, "x1": x1, "x2": x2})

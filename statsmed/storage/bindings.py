@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statsmed.data.rows import Rows
-from statsmed.design.record import Design, Labels
+from statsmed.design.record import Design, Labels, Survival
 from statsmed.errors import Note
 from statsmed.estimands.chains import Question
-from statsmed.fitting.record import Fit, Inference, Method, RowData
+from statsmed.fitting.record import Fit, Inference, Learning, Method, RowData
 from statsmed.numerics.basis import Basis
+from statsmed.numerics.follow_up import FollowUp
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
@@ -46,8 +47,11 @@ BINDINGS = {
     "design": Binding(Design),
     "rows": Binding(Rows),
     "sample": Binding(Sample),
+    "follow-up": Binding(FollowUp),
+    "survival": Binding(Survival),
     "basis": Binding(Basis),
     "method": Binding(Method),
+    "learning": Binding(Learning),
     "minimal weights": Binding(
         MinimalWeights,
         {"dispersion": lambda own: own.dispersion if isinstance(own.dispersion, str) else None},

@@ -40,6 +40,7 @@ def _labels(fields: dict[str, Any]) -> None:
         question={"kind": "question", "number": None, "fields": question},
         blocks=[fields.pop("mediators")],
         equal_weights=fields["sample_weights"] is None,
+        survival=None,
         target=None,
         n_members=sum(fields["arm_sizes"]) - fields["n_weightless"],
         cells=[[0, 0, size] for size in fields["arm_sizes"]],
@@ -56,6 +57,7 @@ def _design(fields: dict[str, Any]) -> None:
 
 def _sample(fields: dict[str, Any]) -> None:
     controls, (total,) = fields.pop("n_control"), fields["outcome"]["array"]["shape"]
+    fields["follow_up"] = None
     del fields["scores"]
     fields.update(cells=_array([[0, 0, controls], [0, 0, total - controls]]), members=None)
 
@@ -73,6 +75,7 @@ def _variance_moments(fields: dict[str, Any]) -> None:
 
 
 def _row_data(fields: dict[str, Any]) -> None:
+    fields.update(predictions=None, folds=None)
     fields["weights"] = {"dict": [[["plain", j], own] for j, own in enumerate(fields["weights"])]}
 
 
@@ -82,6 +85,10 @@ _FROM_VERSION_1: dict[str, Callable[[dict[str, Any]], None]] = {
     "sample": _sample,
     # Every term was coded, held and shown.
     "basis": lambda fields: fields.update(uses=_array(np.full(len(fields["names"]), 7))),
+    "method": lambda fields: fields.update(learning=None),
+    "propensity weights": lambda fields: fields.update(
+        source="known" if fields.pop("known") else "logit"
+    ),
     "minimal weights": _minimal_weights,
     "covariance": lambda fields: fields.update(contrasts=_array([]), df=_array([])),
     "variance moments": _variance_moments,

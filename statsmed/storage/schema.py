@@ -26,19 +26,22 @@ _ENTRIES = {
         "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles"
     ),
     "labels": (
-        "question outcome outcome_range covariates blocks outcome_terms redundant sample_weights "
-        "equal_weights target n_members arm_sizes cells n_weightless n_armless n_dropped "
-        "dropped_by_column dropped_by_arm"
+        "question outcome outcome_range survival covariates blocks outcome_terms redundant "
+        "sample_weights equal_weights target n_members arm_sizes cells n_weightless n_armless "
+        "n_dropped dropped_by_column dropped_by_arm"
     ),
     "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",
     "rows": "index n_source selected complete labelled",
-    "sample": "outcome shares cells basis outcome_basis members",
+    "sample": "outcome shares cells basis outcome_basis members follow_up",
+    "follow-up": "times status horizon measure basis",
+    "survival": "measure horizon elapsed last_time terms counts",
     "basis": "matrix loadings names centres scales uses widths term_counts redundant",
     # The method
-    "method": "scheme estimator family",
+    "method": "scheme estimator family learning",
+    "learning": "outcome_learner score_learner n_folds n_repeats spread explained",
     "minimal weights": "dispersion nonnegative tolerances rule",
     "balancing scores": "overidentified weighting",
-    "propensity weights": "trim known",
+    "propensity weights": "trim source",
     "implied weights": "",
     # What it found
     "fit": "method means reports effective_sizes largest_weights terms notes tuning",
@@ -47,7 +50,7 @@ _ENTRIES = {
     "inference": "kind use_t leverage covariance description notes",
     "covariance": "matrix max_df moments saturated contrasts df",
     "variance moments": "mean spread axes",
-    "row data": "weights influence clusters scores",
+    "row data": "weights influence clusters scores predictions folds",
     "clusters": "codes strata",
     "balance": "positions terms before after",
     "note": "text category",

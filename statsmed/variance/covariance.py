@@ -20,12 +20,16 @@ _REMEMBERED = 1000
 
 @dataclass(frozen=True)
 class CovarianceOptions:
-    """`leverage` asks a clustered covariance for CR2 in place of CR1."""
+    """`leverage` asks a clustered covariance for CR2 in place of CR1.
+
+    `label_faults` describes slips among the labels of the clusters and strata.
+    """
 
     kind: str
     use_t: bool
     clusters: Clusters | None = None
     leverage: bool = True
+    label_faults: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -125,9 +129,18 @@ class Sandwich:
             scores[part.mean] += (self._factors[part.step][0] - 1) * inflation * totals[0]
         return scores
 
-    def covariance(self) -> Covariance:
-        scores, clusters = self.scores(), self.options.clusters
-        matrix, unknown = scores @ scores.T, np.isnan(self.estimate.means)
+    def like(self, estimate: Estimate) -> Sandwich:
+        """The sandwich of another outcome under the same weights, sharing their leverages."""
+        twin = replace(self, estimate=estimate)
+        estimate.__dict__["projections"] = self.estimate.projections
+        if self._corrected or self.options.use_t:
+            twin.__dict__["_factors"] = self._factors
+        return twin
+
+    def covariance(self, scores: Array | None = None) -> Covariance:
+        """`scores` spares working them out again."""
+        scores, clusters = self.scores() if scores is None else scores, self.options.clusters
+        matrix, unknown = scores @ scores.T + self.estimate.spread, np.isnan(self.estimate.means)
         matrix[unknown] = matrix[:, unknown] = np.nan
         del scores
         saturated = max(count for _, count in self._factors.values()) if self._corrected else 0

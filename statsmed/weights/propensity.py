@@ -1,4 +1,4 @@
-"""Weights from logit scores or known scores, with or without trimming."""
+"""Weights from logit, known or learned scores, with or without trimming."""
 
 from __future__ import annotations
 
@@ -31,15 +31,14 @@ class _LogitScore:
 
 @dataclass(frozen=True)
 class PropensityWeights(Scheme):
-    """With `known`, the scores are the sample's own."""
+    """`source` is "logit"; or "known" or "learned", which are the sample's own scores."""
 
     trim: float | None = None
-    known: bool = False
+    source: str = "logit"
 
     def describe(self) -> str:
-        source = "known" if self.known else "logit"
         clipping = f", clipped to [{self.trim:g}, {1 - self.trim:g}]" if self.trim else ""
-        return f"inverse-probability weights ({source} scores{clipping})"
+        return f"inverse-probability weights ({self.source} scores{clipping})"
 
     def remarks(self, weighting: Weighting) -> list[Note]:
         if not self.trim:
@@ -54,9 +53,13 @@ class PropensityWeights(Scheme):
         contest = Contest(task)
         if contest.idle:
             return contest.unchanged()
-        if self.known:
-            assert task.sample.scores is not None
-            index = log_odds(task.sample.scores[:, min(task.step.blocks, 1)])
+        if self.source != "logit":
+            scores = task.sample.scores
+            assert scores is not None
+            if self.source == "known":
+                index = log_odds(scores[:, min(task.step.blocks, 1)])
+            else:
+                index = contest.sign * scores[:, task.position]
             index, _, clipped = self._clip(contest, index)
             return contest.unfitted(index, StepReport(clipped=clipped))
         logit = contest.logit()

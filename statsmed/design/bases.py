@@ -1,0 +1,54 @@
+"""From terms to a basis on the sample's rows, checked against what each step needs."""
+
+from __future__ import annotations
+
+from statsmed.design import overlap
+from statsmed.design.placement import Placement
+from statsmed.design.screening import checks
+from statsmed.design.specification import Specification
+from statsmed.estimands.estimand import Estimand
+from statsmed.formula.levels import with_all_levels
+from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
+from statsmed.formula.parser import Terms
+from statsmed.numerics.basis import Basis, build_basis
+from statsmed.numerics.linalg import Array
+
+
+def checked_basis(
+    spec: Specification, terms: Terms, estimand: Estimand, placed: Placement, outcome: Array
+) -> tuple[Basis, list[Column], list[str]]:
+    """The basis, its columns, and where the steps' rows do not overlap on them."""
+    columns, counts = plan_columns(terms, placed.values)
+    # Duplicates do not count against the rows, so only a hopeless design is refused this early.
+    sizes = [placed.cells[step.group.arm, 1:].sum() for step in estimand.steps]
+    if min(sizes) <= 2 or len(columns) >= len(placed.order):
+        checks.check_sizes(estimand, placed.cells, [max(count + 1, 2) for count in counts])
+    checks.check_sizes(estimand, placed.cells, [0] * len(counts))
+    workspace = _fill(columns, counts[0], placed)
+    checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
+    faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)
+    basis = build_basis(workspace, tuple(column.name for column in columns), counts)
+    checks.check_sizes(estimand, placed.cells, basis.widths)
+
+    def fill(own: list[Column], block: int) -> Array:
+        return _fill(own, 0 if block else len(own), placed)[:, 1:]
+
+    basis, implied = with_all_levels(basis, terms, columns, placed.values, fill)
+    return basis, columns + implied, faults
+
+
+def censoring_basis(spec: Specification, placed: Placement) -> Basis | None:
+    if spec.survival is None or spec.survival.terms is None:
+        return None
+    check_declared_widths(spec.survival.terms)
+    columns, counts = plan_columns(Terms(spec.survival.terms), placed.values)
+    return build_basis(_fill(columns, 0, placed), tuple(column.name for column in columns), counts)
+
+
+def _fill(columns: list[Column], n_baseline: int, placed: Placement) -> Array:
+    """Rows that lack the mediators get the others' means, which keeps every linear relation."""
+    workspace = fill_columns(columns, placed.values, placed.rows, placed.order)
+    if not placed.has_mediators.all():
+        later, known = workspace[:, 1 + n_baseline :], placed.has_mediators[placed.order]
+        later[~known] = later[known].mean(axis=0)
+    return workspace
