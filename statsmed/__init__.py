@@ -2,6 +2,7 @@
 
 from statsmed import datasets, simulation
 from statsmed._version import __version__
+from statsmed.design.survival import Surv
 from statsmed.errors import (
     ConvergenceError,
     DataError,
@@ -29,6 +30,7 @@ from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.pooling import PooledResults, pool
 from statsmed.results.sensitivity import SensitivityResults
+from statsmed.results.specification import SpecificationTest
 from statsmed.solver.dispersion import Dispersion
 from statsmed.solver.one_step import WeightsSolution, solve_weights
 from statsmed.storage.files import load
@@ -59,9 +61,11 @@ __all__ = [
     "RegressionMediation",
     "SensitivityResults",
     "SeparationError",
+    "SpecificationTest",
     "StatsmedError",
     "StatsmedWarning",
     "Summary",
+    "Surv",
     "WeightsSolution",
     "__version__",
     "datasets",

@@ -51,12 +51,14 @@ def require_same_model(records: Sequence[Record]) -> None:
 
 def _identity(record: Record, terms: set[str]) -> dict[str, Any]:
     labels, fit, steps = record.labels, record.fit, record.estimand.steps
+    own = labels.survival
     by_step = [terms.intersection(fit.terms[step.blocks]) for step in steps]
     return {
         "estimand": labels.question.kind,
         "method": fit.method.scheme.describe(),
         "estimator": fit.method.describe_estimator(),
         "outcome": labels.outcome,
+        "measure, horizon and censoring": own and (own.measure, own.horizon, own.terms),
         "treatment": (labels.treatment, labels.levels),
         "mediators": sorted(labels.mediators),
         "effects": record.estimand.names,

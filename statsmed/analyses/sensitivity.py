@@ -108,7 +108,12 @@ def _scales(weighting: Weighting, family: str) -> list[BiasScale | None]:
 
 
 def bound(record: Record, benchmark: Any) -> Bounds:
-    fit, weighting = record.fit, record.estimate.weighting
+    fit, weighting, survival = record.fit, record.estimate.weighting, record.labels.survival
+    if survival is not None and any(censored for _, _, censored, _ in survival.counts):
+        raise NotApplicableError(
+            "sensitivity() does not apply to a censored outcome: cf_y is a share of its variance, "
+            "which censoring hides. For a risk, use e_values()."
+        )
     scales, blank = _scales(weighting, fit.method.family), np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])

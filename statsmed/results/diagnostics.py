@@ -17,6 +17,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Record
 from statsmed.formula.limits import MAX_COLUMNS
 from statsmed.formula.parser import variables_of
+from statsmed.means.learned import regression_paths
 from statsmed.weights.balance import Balance, TermValues, balance, quadratic_terms
 
 
@@ -99,6 +100,11 @@ def diagnostics_frame(record: Record) -> pd.DataFrame:
     frame["clipped"], frame["iterations"] = reported("clipped"), reported("iterations")
     # Weights that did not converge raise an error, and never reach a result.
     frame["converged"] = taken
+    if (learning := fit.method.learning) is not None:
+        paths = list(regression_paths(record.estimand))
+        for mean in record.estimand.identified:
+            own_fit = learning.explained[paths.index(((steps[mean].group, steps[mean].blocks),))]
+            frame.loc[steps[mean].name, ["r2_learner", "r2_linear"]] = own_fit
     return frame
 
 

@@ -21,6 +21,7 @@ def data_facts(labels: Labels) -> Lines:
     compared = listed(others[: question.n_compared], 20)
     lines: Lines = [
         ["Outcome:", labels.outcome],
+        *_survival_facts(labels),
         ["Treatment:", f"{labels.treatment} ({compared} against {control})"],
         *_mediator_facts(labels),
         ["Covariates:", listed(labels.covariates, 40) or "none"],
@@ -36,6 +37,20 @@ def data_facts(labels: Labels) -> Lines:
     if labels.target is not None:
         lines.append(["Population:", f"{labels.target} ({counted(labels.n_members, 'row')})"])
     return lines + _loss_facts(labels)
+
+
+def _survival_facts(labels: Labels) -> Lines:
+    if (own := labels.survival) is None:
+        return []
+    measure = (
+        "risk of the event by" if own.measure == "risk" else "mean time without the event up to"
+    )
+    terms = "the covariates and mediators" if own.terms is None else listed(own.terms, 40)
+    model = f"independent given the arm and {terms} (Cox)" if terms else "independent given the arm"
+    return [
+        ["Measure:", f"{measure} {own.horizon:g}{' days' * own.elapsed}"],
+        ["Censoring:", model],
+    ]
 
 
 def _mediator_facts(labels: Labels) -> Lines:

@@ -23,6 +23,8 @@ from statsmed.report.tables import Table
 from statsmed.results import diagnostics, facts
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
+from statsmed.results.learning import LearningResults
+from statsmed.results.over_time import TimeResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.variance.contrasts import Estimates
 from statsmed.weights.balance import Balance
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MediationResults(EffectResults, saved_as="results"):
+class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="results"):
     """The effects, the weights behind them, and their diagnostics."""
 
     def __init__(self, model: Any, record: Record) -> None:
@@ -151,6 +153,8 @@ class MediationResults(EffectResults, saved_as="results"):
             inference_table(self.summary_frame(alpha), alpha, self.df),
             facts.meanings_table(record.labels),
             interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend),
+            *self._follow_up_tables(),
+            *self._learner_tables(),
             Table(facts.weight_facts(record)),
         ]
         return Summary(title or "Causal mediation analysis", tables, record.notes)

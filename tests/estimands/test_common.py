@@ -1,6 +1,7 @@
 """What holds for every pair of question and model. A new question adds a line to QUESTIONS."""
 
 import io
+import pickle
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from samples import MODELS, assert_same
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import statsmed
 
@@ -43,6 +45,16 @@ QUESTIONS = {
     "surrogate with all": {
         **{"estimand": "surrogate", "mediators": "z + m_lost", "missing": "weight"},
         **{"treatment": "arm", "control": "a", "target": "control"},
+    },
+    "risk": {"formula": "Surv(time, status > 0) ~ x1 + x2 + g", "horizon": 1.0},
+    "restricted mean, with competing risks, ties and losses": {
+        **{"formula": "Surv(np.ceil(8 * time), status, cause=1) ~ x1 + x2 + g", "horizon": 9},
+        **{"measure": "rmst", "censoring": "x1 + m_lost", "missing": "weight"},
+        **{"estimand": "paths", "mediators": ["z", "m_lost"]},
+    },
+    "controlled risk": {
+        **{"formula": "Surv(time, status > 0) ~ x1 + x2 + g", "horizon": 1.0},
+        **{"estimand": "controlled", "mediators": "high"},
     },
 }
 
@@ -98,6 +110,8 @@ def draw(n=800, seed=0):
         half=np.arange(n) % 2,
         school=rng.integers(50, size=n),
         w=rng.uniform(0.5, 2, n),
+        time=rng.exponential(size=n) * np.exp(-0.2 * m),
+        status=rng.binomial(1, expit(0.8 - 0.4 * m)) * rng.choice([1, 1, 2], n),
     )
 
 
@@ -226,7 +240,7 @@ def test_saving(question, kind, options):
 def unless_refused(refused, call):
     if not refused:
         return call()
-    with pytest.raises(statsmed.NotApplicableError, match="estimand="):
+    with pytest.raises(statsmed.NotApplicableError, match="estimand=|censored"):
         call()
 
 
@@ -253,7 +267,8 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     assert_allclose(np.sign(ratios - 1)[plain], np.sign(result.params)[plain])
     unless_refused(estimand == "surrogate", result.proportion_mediated)
     bounds = unless_refused(
-        estimand in ("controlled", "surrogate"), lambda: result.sensitivity(0, 0, benchmark="x1")
+        estimand in ("controlled", "surrogate") or "horizon" in QUESTIONS[question],
+        lambda: result.sensitivity(0, 0, benchmark="x1"),
     )
     if bounds is not None:
         frame = bounds.summary_frame()
@@ -288,6 +303,22 @@ def test_comparisons_groups_refits_tolerance_rules_and_plots(question):
     for ax, plot in zip(axes, (*draws, comparison.plot_effects), strict=True):
         assert plot(ax) is ax.figure and ax.lines
     plt.close("all")
+
+
+@pairs([(MINIMAL, {}), (CBPS, {}), (PROPENSITY, {"score_learner": LogisticRegression(C=1e4)})])
+def test_linear_learners_come_close_to_the_linear_fit_and_are_saved(question, kind, options):
+    model = build(question, kind)
+    result = unless_refused(
+        not applies(question, CBPS),
+        lambda: model.fit(outcome_learner=LinearRegression(), n_folds=3, rng=0, **options),
+    )
+    if result is not None:
+        linear = model.fit()
+        assert ((result.params - linear.params).abs().dropna() < 1.5 * linear.bse.dropna()).all()
+        assert_allclose(result.bse, linear.bse, rtol=0.5)
+        twin = pickle.loads(pickle.dumps(result))
+        assert_frame_equal(twin.predictions, result.predictions)
+        assert_same(twin.get_robustcov_results("HC3"), result.get_robustcov_results("HC3"))
 
 
 @pytest.mark.parametrize("kind", [CBPS, PROPENSITY])

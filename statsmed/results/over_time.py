@@ -1,0 +1,103 @@
+"""What a fit offers about a censored outcome: its curve, and the counts behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from statsmed._options import check_choice, strict_keywords
+from statsmed.analyses.curve import curve
+from statsmed.fitting.record import Record
+from statsmed.report.figures.curves import plot_curves
+from statsmed.report.tables import Cell, Table, fixed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class TimeResults:
+    """The part of `MediationResults` that concerns a censored outcome."""
+
+    _record: Record
+
+    @strict_keywords
+    def curve(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The means and the effects at other horizons, without solving for the weights again.
+
+        The censoring model stays the fit's, whose slopes come from censoring before its horizon.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, 50 evenly spaced times up to the horizon.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            Long, with columns time, effect (the means, then the effects) and the tidy ones.
+            ``ci_lower`` and ``ci_upper`` hold at each time on its own; ``band_lower`` and
+            ``band_upper`` hold at all the times at once.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> design = statsmed.simulation.censored(500)
+        >>> res = design.model(design.sample(0)).fit()
+        >>> res.curve([0.5, 1.0]).query("effect == 'ATE'")["time"].tolist()
+        [0.5, 1.0]
+        """
+        return curve(self._record, times, alpha)
+
+    @strict_keywords
+    def plot_curve(
+        self,
+        times: Any = None,
+        ax: Axes | Sequence[Axes] | None = None,
+        *,
+        effects: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Figure:
+        """Plot the means over time, then each effect with its intervals, and return the figure.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            As for `curve`.
+        ax : Axes or list of Axes, optional
+            One for the means and one for each effect; or a single one, for the means alone.
+        effects : str or list of str, optional
+            All by default.
+        labels : dict, optional
+            Your names for means and effects.
+        alpha : float
+        """
+        estimand, survival = self._record.estimand, self._record.labels.survival
+        names = [effects] if isinstance(effects, str) else list(effects or estimand.names)
+        for name in names:
+            check_choice("effects", name, estimand.names)
+        frame = self.curve(times, alpha)
+        assert survival is not None
+        if survival.elapsed:
+            frame["time"] /= pd.Timedelta(days=1)
+        measure = "Risk" if survival.measure == "risk" else "Restricted mean time"
+        axes = "Days" if survival.elapsed else "Time", measure, f"{100 * (1 - alpha):.10g}%"
+        return plot_curves(frame, estimand.means, names, *axes, ax, labels=labels)
+
+    def _follow_up_tables(self) -> list[Table]:
+        labels = self._record.labels
+        if labels.survival is None:
+            return []
+        header = ["events", "competing", "censored", "at risk"]
+        shown = [j for j in range(4) if j != 1 or any(own[1] for own in labels.survival.counts)]
+        rows: list[list[Cell]] = [
+            [arm, *(fixed(counts[j], 0) for j in shown)]
+            for arm, counts in zip(labels.arm_labels, labels.survival.counts, strict=True)
+            if any(counts)
+        ]
+        title = "Follow-up until the horizon, and the rows still at risk then"
+        return [Table(rows, ["", *(header[j] for j in shown)], title)]
