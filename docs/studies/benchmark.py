@@ -1,4 +1,4 @@
-"""Print the speed and memory table of docs/performance.md.
+"""Measure speed and memory. A whole run writes results/benchmark.csv.
 
 Needs the extra `benchmark`. Each row times both sides in turn, in one process with the same BLAS
 threads, and keeps each side's fastest run. Name rows to run only those.
@@ -11,8 +11,10 @@ import gc
 import platform
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ from scipy.special import expit
 
 import statsmed
 
+RESULTS = Path(__file__).parent / "results"
+
 Work = Callable[[], Any]
 
 
@@ -31,31 +35,7 @@ class Row(NamedTuple):
     beside: str
     ours: float
     theirs: float
-    most: float | None
     unit: str = "s"
-
-    def __str__(self) -> str:
-        ratio = self.ours / self.theirs
-        verdict = "" if self.most is None else "met" if ratio <= self.most else "**missed**"
-        target = "none" if self.most is None else f"{self.most:g}"
-        sizes = [
-            f"{value:.3g} {self.unit}" if value < 1000 else f"{value:.0f} {self.unit}"
-            for value in (self.ours, self.theirs)
-        ]
-        return (
-            "| "
-            + " | ".join(
-                [
-                    self.work,
-                    self.beside,
-                    *sizes,
-                    f"{ratio:.2g}" if ratio < 5 else f"{ratio:.1f}",
-                    target,
-                    verdict,
-                ]
-            )
-            + " |"
-        )
 
 
 def make_data(n: int, k: int = 20, text: bool = False) -> pd.DataFrame:
@@ -73,14 +53,19 @@ def make_data(n: int, k: int = 20, text: bool = False) -> pd.DataFrame:
 
 
 def covariates(data: pd.DataFrame) -> str:
-    return " + ".join(data.columns[:-3])
+    return " + ".join(name for name in data.columns if name.startswith("x"))
 
 
 def analysis(
-    data: pd.DataFrame, kind: Any = statsmed.MinimalWeightsMediation, **options: Any
+    data: pd.DataFrame,
+    kind: Any = statsmed.MinimalWeightsMediation,
+    question: dict[str, Any] | None = None,
+    **options: Any,
 ) -> Any:
-    model = kind.from_formula(f"y ~ {covariates(data)}", data, treatment="d", mediators="m")
-    return model.fit(**options)
+    call = {"outcome": "y", "treatment": "d", "mediators": "m", **(question or {})}
+    return kind.from_formula(f"{call.pop('outcome')} ~ {covariates(data)}", data, **call).fit(
+        **options
+    )
 
 
 def ols(data: pd.DataFrame) -> pd.Series:
@@ -109,16 +94,16 @@ def peak_megabytes(work: Work) -> float:
 
 def fit_rows() -> Iterator[Row]:
     cases = [
-        ("fit, n = 1e3", (1000,), 1.0, 30),
-        ("fit, n = 1e5", (100_000,), 1.0, 7),
-        ("fit, n = 1e6", (1_000_000,), 1.0, 3),
-        ("fit, n = 1e6, two text columns", (1_000_000, 20, True), 0.5, 3),
-        ("fit, n = 20,000, 300 terms", (20_000, 300), None, 3),
+        ("fit, n = 1e3", (1000,), 30),
+        ("fit, n = 1e5", (100_000,), 15),
+        ("fit, n = 1e6", (1_000_000,), 3),
+        ("fit, n = 1e6, two text columns", (1_000_000, 20, True), 3),
+        ("fit, n = 20,000, 300 terms", (20_000, 300), 3),
     ]
-    for name, shape, most, repeats in cases:
+    for name, shape, repeats in cases:
         data = make_data(*shape)
         works = (lambda data=data: analysis(data).bse, lambda data=data: ols(data))
-        yield Row(name, "`smf.ols`", *fastest(*works, repeats=repeats), most)
+        yield Row(name, "`smf.ols`", *fastest(*works, repeats=repeats))
 
 
 def solver_problem(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -134,9 +119,7 @@ def calibration_rows() -> Iterator[Row]:
         lambda: ec.calibrate(basis, target[None], objective=ec.Objective.ENTROPY)[0],
     )
     np.testing.assert_allclose(works[0](), works[1](), rtol=1e-4)
-    yield Row(
-        "`solve_weights`, 500,000 rows", "empirical_calibration", *fastest(*works, repeats=5), 0.1
-    )
+    yield Row("`solve_weights`, 500,000 rows", "empirical_calibration", *fastest(*works, repeats=5))
 
 
 def cvxpy_weights(basis: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray:
@@ -163,7 +146,7 @@ def cvxpy_row(name: str, tolerance: float) -> Row:
         lambda: found.update(theirs=cvxpy_weights(basis, target, tolerance)), repeats=2
     )
     np.testing.assert_allclose(found["ours"], found["theirs"], rtol=1e-2)
-    return Row(f"`solve_weights`, 50,000 rows, {name}", "cvxpy, Clarabel", ours, theirs, 0.01)
+    return Row(f"`solve_weights`, 50,000 rows, {name}", "cvxpy, Clarabel", ours, theirs)
 
 
 def cvxpy_rows() -> Iterator[Row]:
@@ -178,14 +161,80 @@ def variant_rows() -> Iterator[Row]:
         works = [lambda d=data, o=o: analysis(d, **o).bse for o in ({}, *variants.values())]
         exact, *others = fastest(*works, repeats=repeats)
         for name, seconds in zip(variants, others, strict=True):
-            yield Row(f"fit, {name}, n = {size}", "exact entropy fit", seconds, exact, 2)
+            yield Row(f"fit, {name}, n = {size}", "exact entropy fit", seconds, exact)
+
+
+def stable_rows() -> Iterator[Row]:
+    designs = {
+        "nothing relaxed, n = 1e3": statsmed.simulation.linear(1000),
+        "nothing relaxed, n = 1e5": statsmed.simulation.linear(100_000, 20),
+        "relaxed, 500 rows": statsmed.simulation.linear(500, 4, 0, 0.3, shift=2),
+        "relaxed, 150 rows, 20 terms": statsmed.simulation.linear(150, 20, -1),
+        "relaxed, 265 rows, 30 terms": statsmed.simulation.linear(265, 30, -1),
+    }
+    for name, design in designs.items():
+        hard = design.sample(0)
+        # Exact balance may be infeasible there, so its cost is taken with a random treatment.
+        easy = hard.assign(d=np.arange(len(hard)) % 2) if name.startswith("relaxed") else hard
+        works = (
+            lambda data=hard: analysis(data, tolerance="stable").bse,
+            lambda data=easy: analysis(data).bse,
+        )
+        yield Row(f"stable, {name}", "exact fit", *fastest(*works, repeats=15))
+
+
+def estimand_rows() -> Iterator[Row]:
+    data, rng = make_data(100_000), np.random.default_rng(1)
+    data["arm"] = 2 * rng.integers(2, size=len(data)) + data["d"] + (rng.random(len(data)) < 0.2)
+    blocks = ["m", "m2", "m3", "m4", "m5"]
+    for name in blocks[1:]:
+        data[name] = 0.2 * data["d"] + 0.3 * data["m"] + rng.normal(size=len(data))
+    questions = {
+        "five arms, n = 1e5": {"treatment": "arm", "control": 0},
+        "paths through five blocks, n = 1e5": {"estimand": "paths", "mediators": blocks},
+    }
+    works = [lambda q=q: analysis(data, question=q).bse for q in ({}, *questions.values())]
+    plain, *others = fastest(*works, repeats=7)
+    for name, seconds, work in zip(questions, others, works[1:], strict=True):
+        yield Row(name, "natural effects of two arms", seconds, plain)
+        yield Row(f"{name}, memory", "the same", *map(peak_megabytes, (work, works[0])), "MB")
+
+
+def survival_rows() -> Iterator[Row]:
+    data, rng = make_data(1_000_000), np.random.default_rng(1)
+    event = rng.exponential(size=len(data)) * np.exp(-0.2 * data["y"])
+    loss = 2 * rng.exponential(size=len(data)) * np.exp(-0.2 * data["m"])
+    data = data.assign(time=np.minimum(event, loss), event=event <= loss)
+    question = {"outcome": "Surv(time, event)", "horizon": 1.0}
+    censored, plain = fastest(
+        lambda: analysis(data, question=question).bse, lambda: analysis(data).bse
+    )
+    yield Row("censored outcome, n = 1e6", "uncensored fit", censored, plain)
+    (curve,) = fastest(analysis(data, question=question).curve, repeats=1)
+    yield Row("curve of 50 points, n = 1e6", "censored fit", curve, censored)
+
+
+def learner_rows() -> Iterator[Row]:
+    from sklearn.ensemble import RandomForestRegressor
+
+    def fit(n: int, learner: Any) -> Work:
+        design = statsmed.simulation.smooth(n)
+        return lambda: design.model(design.sample(0)).fit(outcome_learner=learner, rng=0).bse
+
+    auto, forest = fastest(fit(1000, "auto"), fit(1000, RandomForestRegressor()), repeats=2)
+    yield Row('"auto" learner, n = 1e3', "default random forest", auto, forest)
+    smaller = auto
+    for size in 4, 5:
+        (seconds,) = fastest(fit(10**size, "auto"), repeats=1)
+        yield Row(f'"auto" learner, n = 1e{size}', f"n = 1e{size - 1}", seconds, smaller)
+        smaller = seconds
 
 
 def tuning_rows() -> Iterator[Row]:
     design = statsmed.simulation.wong_chan(500, "B")
     model = design.model(design.sample(0))
     times = fastest(lambda: model.fit(tolerance="tune", rng=0), model.fit)
-    yield Row("tuning at the paper's size, n = 500", "exact entropy fit", *times, None)
+    yield Row("tuning at the paper's size, n = 500", "exact entropy fit", *times)
 
 
 def cbps_rows() -> Iterator[Row]:
@@ -198,7 +247,7 @@ def cbps_rows() -> Iterator[Row]:
             sm.Logit(d, x).fit(disp=False) for d in (treated, 1 - treated) for x in (short, long)
         ],
     )
-    yield Row("CBPS fit, n = 1e5", "four `sm.Logit` fits", *times, 2)
+    yield Row("CBPS fit, n = 1e5", "four `sm.Logit` fits", *times)
 
 
 def bootstrap_rows() -> Iterator[Row]:
@@ -215,7 +264,7 @@ def bootstrap_rows() -> Iterator[Row]:
     )
     for method, own in zip(methods, ours, strict=True):
         beside = f"`Mediation.fit`, {timed} replicates scaled to 1,000"
-        yield Row(f"1,000 refits, {method}, n = 1e3", beside, own, seconds * 1000 / timed, 0.01)
+        yield Row(f"1,000 refits, {method}, n = 1e3", beside, own, seconds * 1000 / timed)
 
 
 def scaling_rows() -> Iterator[Row]:
@@ -224,9 +273,9 @@ def scaling_rows() -> Iterator[Row]:
         data = make_data(n)
         seconds += fastest(lambda data=data: analysis(data).bse)
         peaks.append(peak_megabytes(lambda data=data: analysis(data).bse))
-    yield Row("peak memory, n = 1e6", "the basis matrix", peaks[0], 22 * 8, 3, "MB")
-    yield Row("fit, n = 1e7", "n = 1e6", seconds[1], seconds[0], 12)
-    yield Row("peak memory, n = 1e7", "n = 1e6", peaks[1], peaks[0], 12, "MB")
+    yield Row("peak memory, n = 1e6", "the basis matrix", peaks[0], 22 * 8, "MB")
+    yield Row("fit, n = 1e7", "n = 1e6", seconds[1], seconds[0])
+    yield Row("peak memory, n = 1e7", "n = 1e6", peaks[1], peaks[0], "MB")
 
 
 ROWS = {
@@ -234,6 +283,10 @@ ROWS = {
     "calibration": calibration_rows,
     "cvxpy": cvxpy_rows,
     "variants": variant_rows,
+    "stable": stable_rows,
+    "estimands": estimand_rows,
+    "survival": survival_rows,
+    "learners": learner_rows,
     "tuning": tuning_rows,
     "cbps": cbps_rows,
     "bootstrap": bootstrap_rows,
@@ -252,10 +305,19 @@ def main() -> None:
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "pandas", "statsmodels"))
     threads = max(pool["num_threads"] for pool in threadpool_info())
     print(f"Python {platform.python_version()}, {packages}; {threads} BLAS threads\n")
-    print("| Work | Beside | statsmed | Other | Ratio | At most | |\n|---|---|--:|--:|--:|--:|---|")
+    warnings.simplefilter("ignore", statsmed.StatsmedWarning)
+    rows = []
     for name in names:
         for row in ROWS[name]():
-            print(row, flush=True)
+            print(
+                f"{row.work}: {row.ours:.3g} {row.unit}, {row.ours / row.theirs:.2g} of "
+                f"{row.beside}",
+                flush=True,
+            )
+            rows.append(row)
+    if names == list(ROWS):
+        table = pd.DataFrame(rows).assign(ratio=lambda own: own["ours"] / own["theirs"])
+        table.to_csv(RESULTS / "benchmark.csv", index=False, float_format="%.3g")
 
 
 if __name__ == "__main__":

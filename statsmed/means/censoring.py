@@ -57,7 +57,7 @@ class _RiskSets:
 
     def by_row(self, staying: Array, leaving: Array | None = None) -> Array:
         """The transpose of both: each row's total over the times that it outlasts or leaves at."""
-        totals = np.append(0.0, np.cumsum(staying)).take(self.outlasted)
+        totals = np.append(0.0, np.cumsum(staying)).take(self.outlasted, mode="clip")
         if leaving is not None:
             totals[self.censored] += leaving[self.own_times]
         return totals
@@ -91,7 +91,8 @@ class CoxModel:
         return censored * early, np.maximum(staying + leaving / 2, 1e-300)
 
     def _expected(self, by_time: Array) -> Array:
-        return self._masses * self.sets.by_row(by_time, by_time / 2)
+        totals = self.sets.by_row(by_time, by_time / 2)
+        return np.multiply(totals, self._masses, out=totals)
 
     @cached_property
     def _observed(self) -> Array:
@@ -153,13 +154,15 @@ class CoxModel:
         """Differentiate ``loadings @ log_weights`` by each row's log sampling weight."""
         sets, (_, by_censored, by_leaving, by_staying) = self.sets, self._increments
         by_time = sets.staying(loadings * self.hazards)
-        influence = self._masses * sets.by_row(by_time * by_staying, by_time * by_leaving)
+        influence = sets.by_row(by_time * by_staying, by_time * by_leaving)
+        influence *= self._masses
         on_censored = by_time * by_censored
         if self.span.shape[1]:
-            direction = self._inverse @ ((influence + loadings * self.log_weights) @ self.matrix)
+            by_index = np.multiply(loadings, self.log_weights)
+            direction = self._inverse @ (np.add(by_index, influence, out=by_index) @ self.matrix)
             centres = np.zeros(sets.n_times)
             centres[: sets.n_early] = direction @ self._risk_set_means
-            influence += self._residuals * (self.matrix @ direction)
+            influence += np.multiply(self.matrix @ direction, self._residuals, out=by_index)
             influence += self._expected(np.divide(*self._early) * centres)
             on_censored -= centres
         influence[sets.censored] += self.shares[sets.censored] * on_censored[sets.own_times]

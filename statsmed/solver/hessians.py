@@ -14,10 +14,10 @@ from statsmed.numerics.linalg import Array, gram
 
 # Below this many multiplications, an exact Hessian is cheaper than any shortcut.
 _CHEAP_HESSIAN = 2e7
-_SUBSAMPLE_ROWS_PER_COLUMN = 500
+_SUBSAMPLE_ROWS_PER_COLUMN = 250
 _LONGEST_STRIDE = 24
-# Short runs of rows are as quick to gather as single ones.
-_RUN = 8
+# Runs of rows are far quicker to gather than single ones.
+_RUN = 32
 
 
 def _is_costly(matrix: Array) -> bool:
@@ -35,8 +35,13 @@ class Subsample(NamedTuple):
         stride = min(n_rows // (_SUBSAMPLE_ROWS_PER_COLUMN * width), _LONGEST_STRIDE)
         if stride <= 2 or not _is_costly(matrix):
             return None
-        rows = (np.arange(0, n_rows - _RUN, _RUN * stride)[:, None] + np.arange(_RUN)).ravel()
-        return cls(rows, np.asfortranarray(matrix[rows]))
+        length = n_rows - n_rows % (_RUN * stride)
+
+        def runs(values: Array) -> Array:
+            spaced = values[:, :length].reshape(len(values), -1, _RUN * stride)[:, :, :_RUN]
+            return spaced.reshape(len(values), -1)
+
+        return cls(runs(np.arange(length)[None])[0], runs(matrix.T).T)
 
 
 class Hessians:

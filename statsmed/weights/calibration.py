@@ -39,10 +39,13 @@ class Calibrated(Weights):
         assert values is not None
         coefficients = projection.coefficients(values)
         residuals = tape.residuals[task.position] = projection.residuals(values, coefficients)
-        # The base weights are scaled to sum to one, which matters to a custom dispersion.
-        total, influence, base = self.weights @ residuals, tape.influence[task.rows], task.base
+        influence = tape.influence[task.rows]
         for rows in vector_blocks(residuals):
-            influence[rows] += self.weights[rows] * residuals[rows] - total * base[rows]
+            influence[rows] += self.weights[rows] * residuals[rows]
+        # The base weights are scaled to sum to one. Where the regression has these weights, as
+        # entropy's has, its residuals sum to zero and that changes nothing.
+        if projection.weights is not self.weights:
+            influence -= (self.weights @ residuals) * task.base
         if self.bounds is not None and len(self.bounds.terms):
             assert projection.span is not None
             slopes = np.linalg.lstsq(projection.span, coefficients, rcond=1e-12)[0]

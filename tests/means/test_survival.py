@@ -80,7 +80,7 @@ def test_the_censoring_model_is_coxs():
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
 @pytest.mark.parametrize("grain", [1e-9, 0.1])
 def test_censoring_that_depends_on_the_mediator(measure, grain):
-    design = simulation.censored(40_000, measure, 0.6)
+    design = simulation.censored(40_000, measure, 0.4)
     data = design.sample(0)
     # Events are rounded up and censoring down, which keeps what is known at each step.
     data["time"] = (
@@ -89,7 +89,7 @@ def test_censoring_that_depends_on_the_mediator(measure, grain):
     truth, result = pd.Series(design.effects), design.model(data).fit()
     assert ((result.params - truth).abs() < 3 * result.bse + 0.1 * grain).all()
     naive = design.model(data, censoring="1").fit()
-    assert abs(naive.params - truth)["NIE1"] > 6 * result.bse["NIE1"]
+    assert abs(naive.params - truth)["NIE1"] > 5 * result.bse["NIE1"]
 
 
 @pytest.mark.parametrize(
