@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, lapack, pinvh
 
 Array = NDArray[Any]
 
@@ -122,8 +122,10 @@ class Projection:
             return root
         leftover = np.eye(len(root)) - root @ (root.T @ self.gram)
         idle = np.linalg.svd(leftover)[0][:, : len(root) - root.shape[1]]
-        pull = idle.T @ self.size()
-        return root - idle @ np.linalg.pinv(pull @ idle, rcond=1e-13, hermitian=True) @ pull @ root
+        size = self.size()
+        # Some directions cost nothing, as between two copies of the constant.
+        inverse = pinvh(idle.T @ size @ idle, atol=1e-11 * size.max(), check_finite=False)
+        return root - idle @ inverse @ idle.T @ size @ root
 
     def reaches(self, means: Array) -> bool:
         """Whether some combination of these rows has these means, whatever its signs."""

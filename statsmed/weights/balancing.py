@@ -18,6 +18,8 @@ from statsmed.solver.feasibility import find_shortfall
 from statsmed.weights.calibration import Bounds, Calibrated
 from statsmed.weights.steps import StepReport, Task
 
+_TRACE = 1e-7
+
 
 @dataclass(frozen=True)
 class Balancing:
@@ -32,7 +34,9 @@ class Balancing:
     @classmethod
     def of(cls, task: Task, conjugate: Conjugate, terms: Array | None = None) -> Balancing:
         terms = task.basis.select(task.step.blocks, HELD) if terms is None else terms
-        return cls(task, task.columns[task.rows], task.target, conjugate, terms)
+        return cls(
+            task, task.columns[task.rows], without_traces(task, task.target), conjugate, terms
+        )
 
     @cached_property
     def loadings(self) -> Array:
@@ -85,3 +89,15 @@ class Balancing:
             terms,
             least,
         )
+
+
+def without_traces(task: Task, target: Array) -> Array:
+    """The target less what is left in it of rows that a parent could only all but leave out.
+
+    If the step's own rows have nothing like those, even that trace could not be balanced.
+    """
+    if all(parent.weights.min() * len(parent.weights) > _TRACE for parent in task.parents):
+        return target
+    regression = task.regression()
+    nearest = regression.gram @ regression.solve(target)
+    return nearest if np.abs(nearest - target).max() < _TRACE else target

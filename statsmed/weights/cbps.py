@@ -13,7 +13,7 @@ from statsmed.solver.constraints import EXACT
 from statsmed.solver.dispersion import conjugate_of
 from statsmed.solver.dual import NoSolution, Problem
 from statsmed.solver.gmm import Optimum, ScoreGMM
-from statsmed.weights.balancing import Balancing
+from statsmed.weights.balancing import Balancing, without_traces
 from statsmed.weights.scores import Contest, ScoreWeights
 from statsmed.weights.steps import Scheme, StepReport, Task
 
@@ -104,7 +104,10 @@ def _exactly(contest: Contest) -> ScoreWeights:
     masses = contest.shares * contest.tilt
     moments = masses * (contest.member - 1)
     own_mass, other_mass = masses[own].sum(), -moments.sum()
-    matrix, target = contest.matrix[own], -moments @ contest.matrix / other_mass
+    matrix, target = (
+        contest.matrix[own],
+        without_traces(task, -moments @ contest.matrix / other_mass),
+    )
     try:
         solution = Problem(matrix, masses[own] / own_mass, target, EXACT, entropy).solve()
     except NoSolution as failure:

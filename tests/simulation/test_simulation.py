@@ -372,9 +372,18 @@ def test_paper_script_prints_every_table(capsys):
     assert [row[2] for row in reproduced] == [row[3] for row in reproduced]
 
 
-def test_coverage_script_prints_every_table(capsys):
-    tables = run_study("coverage_study.py", "--reps 3", capsys)
-    designs = [rows for title, rows in tables.items() if title != "Failures and warnings"]
-    assert [len(rows) for rows in designs] == [7] + [9] * 7 + [6] * 5
-    # No share of three samples lies between 93% and 97%, so every cell must be marked as a miss.
-    assert all(cell.startswith("**") for rows in designs for row in rows for cell in row[-5:])
+def test_the_simulation_script_writes_what_the_manual_reads(tmp_path):
+    script = runpy.run_path(str(STUDIES / "simulations.py"))
+    parts = [part for part in script["PARTS"] if part != "learners"]
+    script["main"]([*parts, "--reps", "2", "--folder", str(tmp_path)])
+    for part in script["PARTS"]:
+        published = pd.read_csv(STUDIES / "results" / f"{part}.csv")
+        planned = [
+            (s.title, method, s.reps) for s in script["PARTS"][part]() for method in s.methods
+        ]
+        assert planned == [
+            *published[["design", "method", "samples"]].drop_duplicates().itertuples(False, None)
+        ]
+        if part in parts:
+            written = pd.read_csv(tmp_path / f"{part}.csv")
+            pd.testing.assert_frame_equal(written.iloc[:, :4], published.iloc[:, :4])

@@ -217,3 +217,41 @@ def test_row_blocks_do_not_change_the_answer(options, monkeypatch):
     whole = build(data).fit(**options)
     assert_same(blocked, whole, 1e-9)
     np.testing.assert_allclose(blocked.df, whole.df, rtol=1e-7)
+
+
+@pytest.mark.parametrize("strata", [2, 5])
+def test_stratified_cr2_is_the_survey_formula_where_that_is_unbiased(strata):
+    """Equal clusters, both arms in each, and no covariates."""
+    row = np.arange(40 * strata)
+    data = draw(len(row)).assign(d=row % 2, school=row // 20, region=row // 40)
+    with pytest.warns(statsmed.FewClustersWarning):
+        cr2 = build(data, formula="y ~ 1").fit(**STRATIFIED)
+    by_arm = data.groupby(["region", "school", "d"])["y"].mean().unstack()
+    effects = (by_arm[1] - by_arm[0]).groupby("region")
+    assert cr2.bse["ATE"] ** 2 == pytest.approx((effects.var() / 2).sum() / strata**2)
+
+
+def test_stratified_cr2_is_unbiased_with_covariates():
+    """The variance is a quadratic form in the outcome, so its mean is a sum over unit vectors."""
+    row = np.arange(48)
+    data = draw(48).assign(d=row % 2, school=row // 6, region=row // 12)
+    data["x1"] = data.x1 + data.school % 2
+    exact = estimated = 0
+    with pytest.warns(statsmed.StatsmedWarning):
+        for j in row[data.d == 1]:
+            model = build(data.assign(y=(row == j) * 1.0), REGRESSION, "y ~ x1", target="control")
+            record = model.fit(**STRATIFIED)._record
+            (noise,) = (part for part in record.estimate.noise if part.mean == 3)
+            totals = np.bincount(data.school[data.d == 1], noise.loadings * noise.residuals)
+            factors = record.sandwich._factors[3][0]
+            estimated += ((factors[::2] * (totals[::2] - totals[1::2])) ** 2).sum()
+            exact += record.fit.means[3] ** 2
+    assert estimated == pytest.approx(exact, rel=0.1)
+
+
+def test_hc3_has_the_degrees_of_freedom_of_hc2_and_of_welch():
+    data = draw(40)
+    welch = stats.ttest_ind(data.y[data.d == 1], data.y[data.d == 0], equal_var=False)
+    assert build(data, formula="y ~ 1").fit(cov_type="HC3").df["ATE"] == pytest.approx(welch.df)
+    model = build(draw(80))
+    np.testing.assert_allclose(model.fit(cov_type="HC3").df, model.fit().df, rtol=1e-9)
