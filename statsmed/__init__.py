@@ -22,13 +22,16 @@ from statsmed.formula.sieve import sieve
 from statsmed.models.base import MediationModel
 from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
 from statsmed.models.minimal import MinimalWeightsMediation
+from statsmed.report.journal import JournalTable
 from statsmed.report.summary import Summary
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.comparison import Comparison
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
-from statsmed.results.pooling import PooledResults, pool
+from statsmed.results.pooled import PooledGroupResults, PooledResults, PooledSensitivityResults
+from statsmed.results.pooling import pool
 from statsmed.results.sensitivity import SensitivityResults
+from statsmed.results.table import table
 from statsmed.solver.dispersion import Dispersion
 from statsmed.solver.one_step import WeightsSolution, solve_weights
 from statsmed.storage.files import load
@@ -48,13 +51,16 @@ __all__ = [
     "FewClustersWarning",
     "GroupResults",
     "InfeasibleBalanceError",
+    "JournalTable",
     "MediationModel",
     "MediationResults",
     "MinimalWeightsMediation",
     "NotApplicableError",
     "OptionError",
     "OverlapWarning",
+    "PooledGroupResults",
     "PooledResults",
+    "PooledSensitivityResults",
     "PropensityMediation",
     "RegressionMediation",
     "SensitivityResults",
@@ -71,4 +77,5 @@ __all__ = [
     "sieve",
     "simulation",
     "solve_weights",
+    "table",
 ]

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from statsmed._options import listed, suggestion
+from statsmed._options import counted, listed, suggestion
 from statsmed.errors import OptionError
 from statsmed.estimands.estimand import Estimand
 from statsmed.numerics.linalg import Array
 
 
-def read_constraints(r_matrix: Any, estimand: Estimand) -> tuple[Array, Array]:
-    """Constraints on the effects, as contrasts of the means and their values."""
+def read_constraints(r_matrix: Any, estimand: Estimand) -> tuple[Array, Array, list[str]]:
+    """Constraints on the effects, as contrasts of the means, their values and their names."""
     names = estimand.names
     if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
         matrix, values = r_matrix
@@ -31,15 +31,27 @@ def read_constraints(r_matrix: Any, estimand: Estimand) -> tuple[Array, Array]:
     except (patsy.PatsyError, ValueError, TypeError) as error:
         raise OptionError(
             f"Cannot read the constraints ({getattr(error, 'message', error)}). Write them in "
-            f"{listed(names, 12)}, as in '{names[-1]} = 0', or as a matrix with {len(names)} "
-            "columns."
+            f"{listed(names, 12)}, as in '{names[-1]} = 0', or as a matrix with "
+            f"{counted(len(names), 'column')}."
         ) from error
     if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
         raise OptionError("The constraints hold missing or infinite numbers. Mend them.")
     contrasts = parsed.coefs @ estimand.contrasts
     # What is left of an identity such as ATE = NDE0 + NIE1 is rounding error, not a hypothesis.
     contrasts[np.abs(contrasts) < 1e-12 * np.abs(parsed.coefs).max(axis=1, keepdims=True)] = 0
-    return contrasts, parsed.constants.ravel()
+    values = parsed.constants.ravel()
+    written = [_written(row, value, names) for row, value in zip(parsed.coefs, values, strict=True)]
+    return contrasts, values, written
+
+
+def _written(coefficients: Array, value: float, names: list[str]) -> str:
+    """As in "NIE0 - 2 * NIE1 = 0.5". A value of zero goes without saying."""
+    terms = [
+        ("- " if weight < 0 else "+ ") + f"{abs(weight):g} * " * bool(abs(weight) != 1) + name
+        for weight, name in sorted(zip(coefficients, names, strict=True), key=lambda t: t[0] < 0)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ") + f" = {value:g}" * bool(value)
 
 
 def by_name(values: Any, names: list[str]) -> Any:

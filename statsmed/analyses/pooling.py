@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from statsmed.design.record import Labels
 from statsmed.errors import StatsmedError
-from statsmed.fitting.record import Record
+from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import Estimates
 
@@ -35,12 +36,16 @@ def rubin(fits: Iterable[tuple[Array, Array, Array]]) -> tuple[Array, Array, Arr
     return estimates.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3)
 
 
-def require_same_model(records: Sequence[Record]) -> None:
+def require_same_model(fits: Sequence[tuple[Labels, Fit]]) -> None:
     # An imputation may lack a rare level that the others have.
-    terms = set.intersection(*(set(each.fit.terms[-1]) for each in records))
-    expected = _identity(records[0], terms)
-    for position, each in enumerate(records):
-        for aspect, value in _identity(each, terms).items():
+    terms = set.intersection(*(set(fit.terms[-1]) for _, fit in fits))
+    require_alike([_identity(labels, fit, terms) for labels, fit in fits])
+
+
+def require_alike(identities: Sequence[dict[str, Any]]) -> None:
+    expected = identities[0]
+    for position, each in enumerate(identities):
+        for aspect, value in each.items():
             if value != expected[aspect]:
                 raise StatsmedError(
                     f"These are fits of different models: results 0 and {position} differ in "
@@ -49,9 +54,8 @@ def require_same_model(records: Sequence[Record]) -> None:
                 )
 
 
-def _identity(record: Record, terms: set[str]) -> dict[str, Any]:
-    labels, fit, steps = record.labels, record.fit, record.estimand.steps
-    by_step = [terms.intersection(fit.terms[step.blocks]) for step in steps]
+def _identity(labels: Labels, fit: Fit, terms: set[str]) -> dict[str, Any]:
+    by_step = [terms.intersection(fit.terms[step.blocks]) for step in labels.estimand.steps]
     return {
         "estimand": labels.question.kind,
         "method": fit.method.scheme.describe(),
@@ -59,13 +63,11 @@ def _identity(record: Record, terms: set[str]) -> dict[str, Any]:
         "outcome": labels.outcome,
         "treatment": (labels.treatment, labels.levels),
         "mediators": sorted(labels.mediators),
-        "effects": record.estimand.names,
+        "effects": labels.estimand.names,
         "blocks": [sorted(block) for block in labels.blocks],
         "covariates": sorted(labels.covariates),
         "outcome basis": sorted(labels.outcome_terms or ()),
         "tolerance": fit.method.scheme.fixed_settings(by_step),
         "population": labels.target,
         "sampling weights": labels.sample_weights,
-        "covariance": record.inference.description,
-        "number of rows": labels.nobs,
     }

@@ -8,24 +8,17 @@ the rows' residual variance times their mean squared relative weight.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from statsmed._options import listed, suggestion
-from statsmed.design.record import Design
-from statsmed.errors import EstimationError, NotApplicableError, Note, OptionError
+from statsmed.errors import NotApplicableError, Note
 from statsmed.estimands.estimand import Estimand
-from statsmed.fitting.record import Method, Record
+from statsmed.fitting.record import Record
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.sample import Sample
 from statsmed.weights.steps import Weighting, Weights
-
-# Sampling weights must be positive, and first-step weights need not be.
-_LEAST_RELATIVE_WEIGHT = 0.01
 
 
 class Exposure(NamedTuple):
@@ -52,11 +45,10 @@ class Exposure(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """S for each exposed mean; the covariance of all the means and those; benchmarks' strengths."""
+    """S for each exposed mean; the covariance of all the means and those."""
 
     scales: Array
     covariance: Array
-    strengths: dict[str, Array]
     notes: list[Note]
 
 
@@ -101,103 +93,26 @@ class BiasScale:
         return total / (2 * self.value) if self.value else total
 
 
-def _scales(weighting: Weighting, family: str) -> list[BiasScale | None]:
+def bias_scales(weighting: Weighting, family: str) -> list[BiasScale | None]:
     """None for a mean that the data cannot identify."""
     steps = map(weighting.steps.get, Exposure.of(weighting.estimand).means)
     return [BiasScale.of(step, family) if step else None for step in steps]
 
 
-def bound(record: Record, benchmark: Any) -> Bounds:
+def bound(record: Record) -> Bounds:
     fit, weighting = record.fit, record.estimate.weighting
-    scales, blank = _scales(weighting, fit.method.family), np.zeros(len(weighting.sample))
+    scales, blank = bias_scales(weighting, fit.method.family), np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )
-    named = _benchmark_columns(record.design, benchmark)
-    strengths = {name: _strengths(record, name, columns) for name, columns in named.items()}
     notes = record.notes
     if any(report.tolerance or report.clipped for report in fit.reports):
         text = "Tolerances and trimming shrink the weights, so these bounds err on the narrow side."
         notes.append(Note(text))
     if record.estimand.having("block"):
         notes.append(Note("The bounds are for the effects through all the blocks together."))
-    capped = [name for name, own in strengths.items() if (own > 1).any()]
-    if capped:
-        text = (
-            f"No confounder can explain as much of the outcome as {listed(capped)}: less than that "
-            "is left unexplained. The benchmark's cf_y is capped at 1."
-        )
-        notes.append(Note(text))
     values = np.array([scale.value if scale else np.nan for scale in scales])
-    strengths = {name: np.minimum(own, 1) for name, own in strengths.items()}
-    return Bounds(values, scores @ scores.T, strengths, notes)
-
-
-def _benchmark_columns(design: Design, benchmark: Any) -> dict[str, set[str]]:
-    """The basis columns of each covariate named."""
-    if benchmark is None:
-        return {}
-    several = isinstance(benchmark, Iterable) and not isinstance(benchmark, str)
-    found = {}
-    for name in benchmark if several else [benchmark]:
-        columns = design.columns_of(name) if isinstance(name, str) else set()
-        variables = [design.origins[column][1:] for column in columns]
-        if all(set(own) & set(design.mediator_blocks) for own in variables):
-            raise OptionError(
-                f"benchmark {name!r} is not a covariate of the model. "
-                + suggestion(name, design.labels.covariates)
-            )
-        found[name] = columns
-    return found
-
-
-def _strengths(record: Record, name: str, columns: set[str]) -> Array:
-    if record.rows.scores is not None:
-        raise OptionError("Known scores cannot be refitted without a covariate. Omit benchmark.")
-    try:
-        sample = _as_if_randomised(record.estimate.weighting)
-        return _added_strengths(sample, record.estimand, record.fit.method, columns)
-    except EstimationError as error:
-        error.args = (f"In refitting for the benchmark {name!r}: {error}",)
-        raise
-
-
-def _as_if_randomised(weighting: Weighting) -> Sample:
-    """The sample under its first-step weights, where no covariate predicts the treatment.
-
-    A hidden confounder is assumed not to predict it, so benchmarks are measured here. In the
-    sample as drawn, a covariate's links with the treatment and with the mediators can cancel
-    in the weights, and a strong confounder then looks harmless.
-    """
-    relative = np.zeros(len(weighting.sample))
-    for own in weighting.steps.values():
-        if not own.task.parents:
-            relative[own.task.rows] = np.maximum(
-                own.weights / own.task.base, _LEAST_RELATIVE_WEIGHT
-            )
-    return replace(weighting.sample, members=None).reweighted(relative)
-
-
-def without_columns(sample: Sample, columns: set[str]) -> Sample:
-    basis = sample.basis.without(columns)
-    shared = sample.outcome_basis is sample.basis
-    outcome_basis = basis if shared else sample.outcome_basis.without(columns)
-    return replace(sample, basis=basis, outcome_basis=outcome_basis)
-
-
-def _added_strengths(
-    sample: Sample, estimand: Estimand, method: Method, columns: set[str]
-) -> Array:
-    """cf_y and cf_d, by mean, of a confounder that gains as much again as `columns` gain."""
-    both = (sample, without_columns(sample, columns))
-    longer, shorter = (_scales(method.scheme.weigh(own, estimand), method.family) for own in both)
-    strengths = np.full((len(longer), 2), np.nan)
-    for own, long, short in zip(strengths, longer, shorter, strict=True):
-        if long and short:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                cf_y = short.residual_variance / long.residual_variance - 1
-            own[:] = np.fmax([cf_y, 1 - short.mean_squared_weight / long.mean_squared_weight], 0)
-    return strengths
+    return Bounds(values, scores @ scores.T, notes)
 
 
 def bias_factor(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:

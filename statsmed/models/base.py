@@ -29,6 +29,7 @@ from statsmed.models.options import read_family
 from statsmed.numerics.basis import CODED
 from statsmed.numerics.linalg import Array
 from statsmed.results.comparison import Comparison
+from statsmed.results.facts import headline
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.storage.saveable import Saveable
@@ -176,6 +177,9 @@ class MediationModel(Saveable, Model):
         self.data = ModelData(np.empty(0), hasconst=False)
         self.data.ynames, self.data.param_names = labels.outcome, labels.estimand.names
         self.data.xnames = ["Intercept", *(design.sample.basis.term_names(0) if design else ())]
+
+    def __repr__(self) -> str:
+        return headline(self, self.labels)
 
     @property
     def exog_names(self) -> list[str]:

@@ -8,7 +8,7 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -48,6 +48,9 @@ class JournalTable:
     notes : str or list of str, optional
     footer : dict, optional
         From a row's label, such as "N", to its values by column title.
+    shares : list of str, optional
+        Rows that are proportions. They do not share the outcome's unit, so they have at least
+        two decimals, and no say in the others'.
     """
 
     def __init__(
@@ -61,10 +64,11 @@ class JournalTable:
         caption: str | None = None,
         notes: str | Iterable[str] | None = None,
         footer: Mapping[str, Mapping[str, Any]] | None = None,
+        shares: Collection[str] = (),
     ) -> None:
         check_choice("style", style, STYLES)
         known = list(dict.fromkeys(name for frame in columns.values() for name in frame.index))
-        chosen = known if effects is None else _texts("effects", effects)
+        chosen = known if effects is None else texts("effects", effects)
         if not known or not chosen:
             raise OptionError("The table would be empty. Give at least one result and one effect.")
         for name in chosen:
@@ -78,10 +82,12 @@ class JournalTable:
             for frame in columns.values()
         ]
         self._titles = [str(title) for title in columns]
-        limits = pd.concat(self._frames)[["ci_lower", "ci_upper"]].to_numpy()
+        others = pd.concat(self._frames).drop(index=list(shares), errors="ignore")
+        limits = others[["ci_lower", "ci_upper"]].to_numpy()
         self._digits, self._style = rounding.chosen_digits(digits, limits), style
+        self._share_digits = dict.fromkeys(shares, max(digits or 0, 2))
         self._caption = "" if caption is None else str(caption)
-        self._notes = [] if notes is None else _texts("notes", notes)
+        self._notes = [] if notes is None else texts("notes", notes)
         self._footer: list[Row] = [
             (str(label), [self._fact(values.get(title)) for title in columns])
             for label, values in (footer or {}).items()
@@ -100,13 +106,14 @@ class JournalTable:
         estimate, error, _, lower, upper = frame.loc[effect]
         if math.isnan(estimate):
             return rounding.UNIDENTIFIED, ""
+        digits = self._share_digits.get(effect, self._digits)
         if self._style == "interval":
-            spread = rounding.interval(lower, upper, self._digits)
+            spread = rounding.interval(lower, upper, digits)
         elif math.isnan(error):
-            spread = rounding.interval(lower, upper, self._digits, "[]")
+            spread = rounding.interval(lower, upper, digits, "[]")
         else:
-            spread = f"({rounding.rounded(error, self._digits)})"
-        return rounding.rounded(estimate, self._digits), spread
+            spread = f"({rounding.rounded(error, digits)})"
+        return rounding.rounded(estimate, digits), spread
 
     def _body(self, beneath: bool | None = None, width: int | None = None) -> list[Row]:
         """Labels wrap at `width` here, so that none parts an estimate from what is beneath it."""
@@ -227,7 +234,7 @@ class JournalTable:
         return booktabs.floats(self._titles, body, self._footer, self._caption, self._notes)
 
 
-def _texts(name: str, given: Any) -> list[str]:
+def texts(name: str, given: Any) -> list[str]:
     if not isinstance(given, Iterable):
         raise OptionError(f"{name} must be a string or a list of strings, not {given!r}.")
     return [given] if isinstance(given, str) else list(map(str, given))

@@ -6,30 +6,35 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from statsmed._options import (
-    check_alpha,
+    check_flag,
+    counted,
     strict_keywords,
 )
+from statsmed.analyses import scales
 from statsmed.analyses.bootstrap import METHODS, failure_notes
-from statsmed.analyses.inference import TIDY_COLUMNS, critical_values
+from statsmed.analyses.proportions import proportions_mediated
+from statsmed.analyses.replicates import Distribution
 from statsmed.design.record import Labels
-from statsmed.errors import Note, OptionError
+from statsmed.errors import Note, StatsmedError
+from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
 from statsmed.report.summary import Summary, interval_table
 from statsmed.report.tables import Table
 from statsmed.results import facts
+from statsmed.results.reporting import Reported
 from statsmed.storage.saveable import Saveable
-from statsmed.variance.contrasts import Estimates, combine
+from statsmed.variance.contrasts import Estimates
+from statsmed.variance.covariance import Covariance
 
 # Below this, a normal 95% interval covers less than 93.6%.
 _FEW_DF = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResults(Saveable, saved_as="bootstrap results"):
+class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
     """Replicates of the effects, and intervals from them.
 
     Attributes
@@ -37,6 +42,16 @@ class BootstrapResults(Saveable, saved_as="bootstrap results"):
     method : str
     failures : dict
         How many replicates failed, by reason.
+
+    Examples
+    --------
+    >>> import statsmed
+    >>> res = statsmed.MinimalWeightsMediation.from_formula(
+    ...     "immigr ~ age + educ", statsmed.datasets.load_framing(),
+    ...     treatment="treat", mediators="emo").fit()
+    >>> res.bootstrap(2000, rng=0).proportion_mediated(average=True)["estimate"].round(2)
+    NIE    0.49
+    Name: estimate, dtype: float64
     """
 
     method: str
@@ -46,10 +61,66 @@ class BootstrapResults(Saveable, saved_as="bootstrap results"):
     fit: Fit
     labels: Labels
     units: str
+    #: The fit's, for the degrees of freedom of any contrast. Files of version 1 have none.
+    fit_covariance: Covariance | None
+
+    @property
+    def _labels(self) -> Labels:
+        return self.labels
+
+    def _df(self, contrasts: Array) -> Array:
+        if self.fit_covariance is not None:
+            return self.fit_covariance.degrees_of_freedom(contrasts)
+        same_means = ((contrasts != 0)[:, None] == (self.labels.estimand.contrasts != 0)).all(
+            axis=2
+        )
+        return np.where(same_means.any(axis=1), self.df[same_means.argmax(axis=1)], self.df.min())
 
     @property
     def _estimates(self) -> Estimates:
-        return Estimates(self.fit.means, np.cov(self.draws.T), lambda _: self.df)
+        return Estimates(self.fit.means, np.cov(self.draws.T), self._df)
+
+    def _linked_draws(self, scale: str) -> Array:
+        if not scales.is_ratio(scale):
+            return self.draws
+        if self.method == "multiplier":
+            # These are multipliers on the influence function of the linked means.
+            values, slopes = scales.link(self.fit.means, scale)
+            return values + slopes * (self.draws - self.fit.means)
+        if outside := int(scales.out_of_range(self.draws, scale).any(axis=1).sum()):
+            raise StatsmedError(
+                f"{scales.needed_range(scale)}, and in {counted(outside, 'replicate')} they are "
+                "not. Bootstrap with method='multiplier', or use scale='difference'."
+            )
+        return scales.link(self.draws, scale)[0]
+
+    def _distribution(
+        self, contrasts: Array, names: list[str] | None = None, scale: str = "difference"
+    ) -> Distribution:
+        estimates = scales.linked(self._estimates, scale, self.labels)
+        symmetric = self.method == "multiplier"
+        return Distribution.of(estimates, self._linked_draws(scale), contrasts, names, symmetric)
+
+    @property
+    def _own(self) -> Distribution:
+        return self._distribution(self.labels.estimand.contrasts, self.labels.estimand.names)
+
+    def _frame(
+        self, estimand: Estimand, alpha: float, scale: str, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        check_flag("simultaneous", simultaneous)
+        own = self._distribution(estimand.contrasts, estimand.names, scale)
+        df = scales.linked(self._estimates, scale, self.labels).df(estimand.contrasts)
+        return scales.unlinked_frame(own.frame(alpha, df if simultaneous else None), scale)
+
+    def _proportions(self, estimand: Estimand, alpha: float) -> pd.DataFrame:
+        return proportions_mediated(
+            self._estimates, estimand, alpha, lambda own: self._distribution(own).limits(alpha)
+        )
+
+    def _gist(self) -> str:
+        failed = f" ({self.n_failed} failed)" * bool(self.n_failed)
+        return f"{self.reps:,} {self.method} replicates{failed}"
 
     @property
     def n_failed(self) -> int:
@@ -64,35 +135,22 @@ class BootstrapResults(Saveable, saved_as="bootstrap results"):
     @property
     def replicates(self) -> pd.DataFrame:
         """The effects in each replicate that was fitted."""
-        estimand = self.labels.estimand
-        values = combine(estimand.contrasts, self.draws.T).T
-        vanishing = self._estimates.vanishing(estimand.contrasts)
-        return pd.DataFrame(np.where(vanishing, 0.0, values), columns=estimand.names)
+        return self._own.replicates
 
     @property
     def params(self) -> pd.Series:
         """The original estimates."""
-        estimand = self.labels.estimand
-        return pd.Series(self._estimates.values(estimand.contrasts), estimand.names)
+        return self._own.params
 
     @property
     def bse(self) -> pd.Series:
         """The standard deviations of the replicates."""
-        return self.replicates.std()
+        return self._own.bse
 
     @property
     def pvalues(self) -> pd.Series:
         """The smallest alpha at which each interval leaves out zero, to the replicates' grain."""
-        if self.method == "multiplier":
-            normal = stats.norm.isf(stats.t.sf((self.params / self.bse).abs(), self.df))
-            beyond = (self._standardised >= normal).sum()
-        else:
-            beyond = 2 * np.minimum((self.replicates <= 0).sum(), (self.replicates >= 0).sum())
-        return ((1 + beyond) / (1 + len(self.draws))).clip(upper=1).where(self.bse > 0)
-
-    @property
-    def _standardised(self) -> pd.DataFrame:
-        return ((self.replicates - self.params) / self.bse).abs()
+        return self._own.pvalues
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the replicates."""
@@ -107,63 +165,40 @@ class BootstrapResults(Saveable, saved_as="bootstrap results"):
         come from the largest standardised deviation in each replicate, and always contain the
         single intervals.
         """
-        check_alpha(alpha)
-        if len(self.draws) * alpha < 2:
-            raise OptionError(
-                f"{len(self.draws)} replicates are too few for alpha={alpha:g}. Use at least "
-                f"{np.ceil(2 / alpha):.0f}."
-            )
-        if self.method == "multiplier":
-            lower, upper = self._symmetric_limits(self._standardised.fillna(0), alpha)
-        else:
-            lower, upper = _quantile(self.replicates, [alpha / 2, 1 - alpha / 2])
-        if simultaneous:
-            joint = self._symmetric_limits(self._standardised.max(axis=1), alpha)
-            lower, upper = np.minimum(lower, joint[0]), np.maximum(upper, joint[1])
-        return pd.DataFrame({0: lower, 1: upper}, self.labels.estimand.names)
-
-    def _symmetric_limits(self, deviations: pd.DataFrame | pd.Series, alpha: float) -> Array:
-        """The deviations' quantile, as a normal one, becomes the t quantile with the same tail."""
-        tail = 2 * stats.norm.sf(_quantile(deviations, 1 - alpha))
-        margins = critical_values(tail, self.df) * self.bse
-        return np.array([self.params - margins, self.params + margins])
+        frame = self.summary_frame(alpha, simultaneous=simultaneous)
+        return frame[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     @strict_keywords
-    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """The tidy frame. The p-values are for each effect on its own."""
-        limits = self.conf_int(alpha, simultaneous=simultaneous)
-        columns = [
-            self.params,
-            self.bse,
-            self.params / self.bse,
-            self.pvalues,
-            limits[0],
-            limits[1],
-        ]
-        return pd.concat(columns, axis=1, keys=TIDY_COLUMNS)
+    def summary_frame(
+        self, alpha: float = 0.05, *, simultaneous: bool = False, scale: str = "difference"
+    ) -> pd.DataFrame:
+        """The tidy frame. The p-values are for each effect on its own.
+
+        `scale` is as for `effects`.
+        """
+        return self._frame(self.labels.estimand, alpha, scale, simultaneous)
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
         """Intervals for each effect, and for all at once."""
+        single, joint = (
+            self.summary_frame(alpha, simultaneous=each, scale=scale) for each in (False, True)
+        )
         lines = facts.data_facts(self.labels) + facts.method_facts(self.fit)
         lines.append(["Bootstrap:", f"{METHODS[self.method]}, by {self.units}"])
         lines.append(["Replicates:", f"{self.reps}, of which {self.n_failed} failed"])
         tables = [
-            Table(lines),
-            interval_table(self.summary_frame(alpha), alpha, "Each effect on its own"),
-            interval_table(self.summary_frame(alpha, simultaneous=True), alpha, "Simultaneous"),
+            Table(lines + facts.scale_facts(self.labels, scale)),
+            interval_table(single, alpha, "Each effect on its own"),
+            interval_table(joint, alpha, "Simultaneous"),
             facts.meanings_table(self.labels),
         ]
         notes = [*failure_notes(self.failures, self.reps), *self.fit.notes]
         if self.method != "multiplier" and np.nanmin(self.df) < _FEW_DF:
             text = (
-                f"The fit has as few as {np.nanmin(self.df):.0f} degrees of freedom. Percentile "
-                "intervals do not allow for that, and are too narrow: prefer the fit's own."
+                f"The fit has as few as {counted(round(np.nanmin(self.df)), 'degree')} of freedom. "
+                "Percentile intervals do not allow for that, and are too narrow: prefer the "
+                "fit's own."
             )
             notes.append(Note(text))
         return Summary("Bootstrap of a causal mediation analysis", tables, notes)
-
-
-def _quantile(values: pd.DataFrame | pd.Series, levels: float | list[float]) -> Array:
-    """Order statistic ``(B + 1) p``. With numpy's default, 50 replicates cover 91% for 95%."""
-    return np.quantile(values.to_numpy(), levels, axis=0, method="weibull")

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed._options import check_choice, strict_keywords
-from statsmed.analyses import ratios
+from statsmed._options import counted, strict_keywords
+from statsmed.analyses import scales
 from statsmed.analyses.constraints import (
     by_name,
     implied_covariance,
@@ -19,24 +19,24 @@ from statsmed.analyses.constraints import (
     square_by_name,
 )
 from statsmed.analyses.inference import NO_ESTIMATE, joint_test, tidy
+from statsmed.analyses.proportions import proportions_mediated
 from statsmed.design.record import Labels
 from statsmed.errors import NotApplicableError, OptionError
 from statsmed.estimands.estimand import Estimand
 from statsmed.numerics.linalg import Array
-from statsmed.report import figures
+from statsmed.report.frames import NamedContrasts
+from statsmed.report.summary import inference_table
+from statsmed.report.tables import Table
+from statsmed.results.reporting import Reported
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class _NoSuchAttribute(NotApplicableError, AttributeError):
     """Lets hasattr() answer False."""
 
 
-class EffectResults(Saveable, LikelihoodModelResults):
+class EffectResults(Reported, Saveable, LikelihoodModelResults):
     """Estimates, tests and intervals for an estimand's effects.
 
     Every contrast has its own degrees of freedom, and all methods here agree on them.
@@ -61,11 +61,23 @@ class EffectResults(Saveable, LikelihoodModelResults):
     def _estimand(self) -> Estimand:
         return self._labels.estimand
 
-    def _log_effects(self, scale: str) -> tuple[Array, Array, Array]:
-        """Estimates, standard errors and degrees of freedom on a log scale."""
-        return ratios.on_log_scale(self._estimates, scale, self._labels).of(
-            self._estimand.contrasts
-        )
+    def _linked(self, scale: str) -> Estimates:
+        """The means on the scale where effects are differences."""
+        return scales.linked(self._estimates, scale, self._labels)
+
+    def _frame_with_df(self, estimand: Estimand, alpha: float, scale: str) -> pd.DataFrame:
+        own = self._linked(scale)
+        return scales.scaled_frame(own, estimand.contrasts, estimand.names, alpha, scale)
+
+    def _frame(self, estimand: Estimand, alpha: float, scale: str) -> pd.DataFrame:
+        return self._frame_with_df(estimand, alpha, scale).drop(columns="df")
+
+    def _proportions(self, estimand: Estimand, alpha: float) -> pd.DataFrame:
+        return proportions_mediated(self._estimates, estimand, alpha)
+
+    def _effects_table(self, alpha: float, scale: str, title: str = "") -> Table:
+        frame = self._frame_with_df(self._estimand, alpha, scale)
+        return inference_table(frame, alpha, frame["df"], title)
 
     def _means_frame(self, alpha: float) -> pd.DataFrame:
         names = list(self._estimand.means)
@@ -164,47 +176,24 @@ class EffectResults(Saveable, LikelihoodModelResults):
         except (ValueError, IndexError, TypeError) as error:
             raise OptionError(
                 f"Cannot read the arguments of cov_params ({error}). Give a matrix with "
-                f"{len(names)} columns, or effects' names or positions in column."
+                f"{counted(len(names), 'column')}, or effects' names or positions in column."
             ) from error
         return covariance + np.where(spoilt > 0, np.nan, 0)
 
     @strict_keywords
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, with columns estimate, std_err, statistic, pvalue, ci_lower, ci_upper."""
-        return tidy(*self._estimates.of(self._estimand.contrasts), alpha, self._estimand.names)
+    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
+        """The effects, with columns estimate, std_err, statistic, pvalue, ci_lower, ci_upper.
 
-    @strict_keywords
-    def effects(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
-        """The tidy frame as differences, ratios or odds ratios of the means.
-
-        Parameters
-        ----------
-        scale : {"difference", "ratio", "odds_ratio"}
-            For ratios, the test and the interval are built on the log scale, and ``std_err``
-            is the ratio times the standard error of its logarithm.
-        alpha : float
+        `scale` is as for `effects`.
         """
-        check_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
-        if scale == "difference":
-            return self.summary_frame(alpha)
-        return ratios.exponentiate(tidy(*self._log_effects(scale), alpha, self._estimand.names))
-
-    @strict_keywords
-    def proportion_mediated(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each indirect effect, block or portion eliminated over the ATE, with Fieller intervals.
-
-        ``bounded`` is False, and the limits are infinite, when the total effect is not
-        significant. ``opposite_signs`` is True when the direct and indirect effects work against
-        each other. ``note`` says both in words.
-        """
-        return ratios.proportions_mediated(self._estimates, self._estimand, alpha)
+        return self.effects(scale, alpha)
 
     @strict_keywords
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test each linear constraint, such as ``"NIE0 = NIE1"``, on its own."""
-        contrasts, values = read_constraints(r_matrix, self._estimand)
+        contrasts, values, names = read_constraints(r_matrix, self._estimand)
         if not np.abs(contrasts).max(axis=1).all():
             raise OptionError(NO_ESTIMATE)
         if use_t and not self.use_t:
@@ -217,12 +206,12 @@ class EffectResults(Saveable, LikelihoodModelResults):
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = (effects - values) / errors
         if not (self.use_t if use_t is None else use_t):
-            return ContrastResults(
-                effect=effects, statistic=statistics, sd=errors, distribution="norm"
+            return NamedContrasts(
+                names, effect=effects, statistic=statistics, sd=errors, distribution="norm"
             )
         df = estimates.df(contrasts)
         df_denom = df.item() if len(df) == 1 else df
-        return ContrastResults(effect=effects, t=statistics, sd=errors, df_denom=df_denom)
+        return NamedContrasts(names, effect=effects, t=statistics, sd=errors, df_denom=df_denom)
 
     @strict_keywords
     def wald_test(
@@ -244,9 +233,9 @@ class EffectResults(Saveable, LikelihoodModelResults):
                 "invcov and df_constraints are not supported: the rank of the constraints is "
                 "found for you. Pass cov_p to use another covariance."
             )
-        own, constraints = self._with(cov_p), read_constraints(r_matrix, self._estimand)
+        own, (contrasts, values, _) = self._with(cov_p), read_constraints(r_matrix, self._estimand)
         df = own.df if (self.use_t if use_f is None else use_f) else None
-        return joint_test(*constraints, own.means, own.covariance, df)
+        return joint_test(contrasts, values, own.means, own.covariance, df)
 
     @strict_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -257,15 +246,6 @@ class EffectResults(Saveable, LikelihoodModelResults):
         if cov_p is None:
             return self._estimates
         return replace(self._estimates, covariance=implied_covariance(cov_p, self._estimand))
-
-    @strict_keywords
-    def plot_effects(
-        self, ax: Axes | None = None, *, scale: str = "difference", alpha: float = 0.05
-    ) -> Figure:
-        """Plot the effects with their intervals, and return the figure."""
-        frames = {"": self.effects(scale, alpha)}
-        label = ratios.axis_label(self._labels.outcome, scale, alpha)
-        return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
 
     @property
     def llf(self) -> NoReturn:

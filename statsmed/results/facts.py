@@ -2,17 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 
 from statsmed._options import counted, listed
+from statsmed.analyses import scales
 from statsmed.design.record import Labels
+from statsmed.errors import OptionError, StatsmedError
 from statsmed.fitting.record import Fit, Record
+from statsmed.report import rounding
+from statsmed.report.labels import checked_labels, term_label
 from statsmed.report.tables import Cell, Table
+from statsmed.report.text import one_line
 from statsmed.results.diagnostics import diagnostics_frame
 
 Lines = list[list[Cell]]
+
+
+def headline(owner: object, labels: Labels, gist: str = "") -> str:
+    """The repr of a model or a result."""
+    question = f"{labels.treatment} -> {listed(labels.mediators, 3)} -> {labels.outcome}"
+    parts = [question, f"{labels.question.kind} estimand, {counted(labels.nobs, 'row')}", gist]
+    return one_line(f"<{type(owner).__name__}: {'; '.join(filter(None, parts))}>")
+
+
+def estimates_in_brief(estimates: pd.Series) -> str:
+    texts = (f"{name} {value:.3g}" for name, value in estimates.dropna().items())
+    return listed(texts, 5) or rounding.UNIDENTIFIED
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def quantity(about: Labels, scale: str, labels: Mapping[str, str] | None = None) -> str:
+    """What the effects are, with the user's label for the outcome."""
+    return scales.wording(about, scale, term_label(about.outcome, checked_labels(labels)))
+
+
+def scale_facts(labels: Labels, scale: str) -> Lines:
+    if not scales.is_ratio(scale):
+        return []
+    text = "Effects multiply, and tests and intervals are built on the log scale."
+    return [["Scale:", f"{scales.wording(labels, scale)}. {text}"]]
+
+
+@contextmanager
+def concerning(part: str) -> Iterator[None]:
+    """Say which of several results an error is about."""
+    try:
+        yield
+    except StatsmedError as error:
+        if not isinstance(error, OptionError):
+            error.args = (f"For {part}: {error}",)
+        raise
 
 
 def data_facts(labels: Labels) -> Lines:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed._options import check_choice, strict_keywords, suggestion
-from statsmed.analyses import ratios
+from statsmed._options import check_choice, listed, strict_keywords, suggestion
+from statsmed.analyses import scales
 from statsmed.analyses.groups import side_by_side
-from statsmed.analyses.inference import joint_test, tidy
+from statsmed.analyses.inference import joint_test
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError
 from statsmed.numerics.linalg import Array
-from statsmed.report import figures
+from statsmed.report.labels import checked_labels, term_label
 from statsmed.report.summary import Summary, inference_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
-from statsmed.results import facts
-from statsmed.results.mediation import MediationResults
+from statsmed.results import facts, plots
+from statsmed.results.reporting import Shown
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupResults(Saveable, saved_as="group results"):
+class GroupResults(Shown, Saveable, saved_as="group results"):
     """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
 
     Iterating gives the levels.
@@ -41,15 +41,25 @@ class GroupResults(Saveable, saved_as="group results"):
     by : str
     results : dict
         MediationResults by level.
+
+    Examples
+    --------
+    >>> import statsmed
+    >>> groups = statsmed.MinimalWeightsMediation.from_formula(
+    ...     "immigr ~ age", statsmed.datasets.load_framing(),
+    ...     treatment="treat", mediators="emo").fit_by("gender")
+    >>> groups.differences(scale="ratio")[["group", "effect", "estimate"]].head(1).round(2)
+      group effect  estimate
+    0  male    ATE      0.96
     """
 
     by: str
-    results: dict[Any, MediationResults]
+    results: dict[Any, Any]
     covariance: Array
     max_df: float
     labels: Labels
 
-    def __getitem__(self, level: Any) -> MediationResults:
+    def __getitem__(self, level: Any) -> Any:
         if level not in self.results:
             raise OptionError(
                 f"{level!r} is not a level of {self.by}. {suggestion(level, self.results)}"
@@ -63,9 +73,32 @@ class GroupResults(Saveable, saved_as="group results"):
         return len(self.results)
 
     @property
-    def _estimates(self) -> Estimates:
-        fits = [each._estimates for each in self.results.values()]
-        return side_by_side(fits, self.covariance, self.max_df)
+    def _labels(self) -> Labels:
+        return self.labels
+
+    def _gist(self) -> str:
+        return f"by {self.by}: {listed(self.results, 5)}"
+
+    def _title(self, level: Any, labels: Mapping[str, str] | None = None) -> str:
+        named = checked_labels(labels)
+        text = f"{term_label(self.by, named)} = {named.get(str(level), level)}"
+        return named.get(f"{self.by} = {level}", text)
+
+    def _frames(self, alpha: float, scale: str) -> dict[Any, pd.DataFrame]:
+        frames = {}
+        for level, each in self.results.items():
+            with facts.concerning(self._title(level)):
+                frames[level] = each.effects(scale, alpha)
+        return frames
+
+    def _linked(self, scale: str) -> Estimates:
+        """All the groups' means, on the scale where effects are differences."""
+        fits, slopes = [], []
+        for level, each in self.results.items():
+            with facts.concerning(self._title(level)):
+                fits.append(each._linked(scale))
+            slopes.append(scales.link(each._estimates.means, scale)[1])
+        return side_by_side(fits, self.covariance * np.outer(slopes, slopes), self.max_df)
 
     def _against(self, reference: Any, effects: Array) -> tuple[Array, list[Any]]:
         """Contrasts of each other group with the reference, and those groups' levels."""
@@ -77,28 +110,39 @@ class GroupResults(Saveable, saved_as="group results"):
         return np.kron(differences, effects), levels[:position] + levels[position + 1 :]
 
     @strict_keywords
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Long, with columns group, effect and the tidy ones."""
-        return _stacked({level: each.summary_frame(alpha) for level, each in self.results.items()})
+    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
+        """Long, with columns group, effect and the tidy ones.
+
+        `scale` is as for `MediationResults.effects`.
+        """
+        return _stacked(self._frames(alpha, scale))
 
     @strict_keywords
-    def differences(self, reference: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def differences(
+        self, reference: Any = None, alpha: float = 0.05, *, scale: str = "difference"
+    ) -> pd.DataFrame:
         """Each group's effects less the reference's, by default the first level's.
 
-        Long, with columns group, effect, the tidy ones and df.
+        Long, with columns group, effect, the tidy ones and df. On a ratio scale these are
+        ratios of ratios: each group's effects over the reference's.
         """
-        estimand = self.labels.estimand
+        estimand, estimates = self.labels.estimand, self._linked(scale)
         contrasts, levels = self._against(reference, estimand.contrasts)
-        frames = {}
-        for level, own in zip(levels, np.split(contrasts, len(levels)), strict=True):
-            values, errors, df = self._estimates.of(own)
-            frames[level] = tidy(values, errors, df, alpha, estimand.names).assign(df=df)
+        frames = {
+            level: scales.scaled_frame(estimates, own, estimand.names, alpha, scale)
+            for level, own in zip(levels, np.split(contrasts, len(levels)), strict=True)
+        }
         return _stacked(frames)
 
     @strict_keywords
-    def test_equality(self, effects: str | Sequence[str] | None = None) -> ContrastResults:
-        """Test that the given effects, by default all, are the same in every group."""
-        estimand, own = self.labels.estimand, self._estimates
+    def test_equality(
+        self, effects: str | Sequence[str] | None = None, *, scale: str = "difference"
+    ) -> ContrastResults:
+        """Test that the given effects, by default all, are the same in every group.
+
+        Effects that are equal on one `scale` need not be so on another.
+        """
+        estimand, own = self.labels.estimand, self._linked(scale)
         effects = self._testable if effects is None else effects
         names = [effects] if isinstance(effects, str) else list(effects) or [""]
         for name in names:
@@ -116,31 +160,43 @@ class GroupResults(Saveable, saved_as="group results"):
         return list(varying.index[varying])
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects by group, their differences, and the tests of equality."""
+    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
+        """The effects by group, their differences, and the tests of equality, all on `scale`."""
         reference, first = next(iter(self.results.items()))
-        lines = facts.data_facts(self.labels) + facts.method_facts(first._record.fit)
-        tables = [Table([*lines, ["Covariance:", first.cov_type], ["Groups:", self.by]])]
-        notes: list[Note | str] = []
+        differences = self.differences(alpha=alpha, scale=scale)
+        lines = facts.data_facts(self.labels) + self._method_facts() + [["Groups:", self.by]]
+        tables = [Table(lines + facts.scale_facts(self.labels, scale))]
         for level, each in self.results.items():
-            own, sizes = each.diagnostics(), facts.arm_counts(each.model.labels)
-            title = (
-                f"{self.by} = {level}: {sizes}; worst TASMD "
-                f"{own['max_tasmd'].max():.3f}, smallest ESS {own['ess'].min():.1f}"
-            )
-            tables.append(inference_table(each.summary_frame(alpha), alpha, each.df, title))
-            notes += [n.prefixed(f"{self.by} = {level}: ") for n in each._record.notes]
-        for level, frame in self.differences(alpha=alpha).groupby("group", sort=False):
-            title = f"Difference: {level} less {reference}"
+            title = f"{self._title(level)}: {self._group_facts(each)}"
+            tables.append(each._effects_table(alpha, scale, title))
+        wording = "Ratio: {} over {}" if scales.is_ratio(scale) else "Difference: {} less {}"
+        for level, frame in differences.groupby("group", sort=False):
+            title = wording.format(level, reference)
             tables.append(inference_table(frame.set_index("effect"), alpha, frame["df"], title))
-        tables += [self._equality_table(first.use_t), facts.meanings_table(self.labels)]
-        return Summary("Causal mediation analysis by group", tables, notes)
+        tables += [self._equality_table(first.use_t, scale), facts.meanings_table(self.labels)]
+        return Summary("Causal mediation analysis by group", tables, self._notes())
 
-    def _equality_table(self, use_f: bool) -> Table:
+    def _method_facts(self) -> facts.Lines:
+        first = next(iter(self.results.values()))
+        return [*facts.method_facts(first._record.fit), ["Covariance:", first.cov_type]]
+
+    def _group_facts(self, group: Any) -> str:
+        own, sizes = group.diagnostics(), facts.arm_counts(group.model.labels)
+        worst, size = own["max_tasmd"].max(), own["ess"].min()
+        return f"{sizes}; worst TASMD {worst:.3f}, smallest ESS {size:.1f}"
+
+    def _notes(self) -> list[Note]:
+        return [
+            note.prefixed(f"{self._title(level)}: ")
+            for level, each in self.results.items()
+            for note in each._record.notes
+        ]
+
+    def _equality_table(self, use_f: bool, scale: str) -> Table:
         rows: list[list[Cell]] = []
         for name, effects in [*((name, name) for name in self._testable), ("all", None)]:
             try:
-                test = self.test_equality(effects)
+                test = self.test_equality(effects, scale=scale)
             except OptionError:
                 rows.append([name, "too few df", "", ""])
                 continue
@@ -151,14 +207,22 @@ class GroupResults(Saveable, saved_as="group results"):
 
     @strict_keywords
     def plot_effects(
-        self, ax: Axes | None = None, *, scale: str = "difference", alpha: float = 0.05
+        self,
+        ax: Axes | None = None,
+        *,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
-        """Plot each group's effects and intervals, and return the figure."""
-        frames = {
-            f"{self.by} = {k}": each.effects(scale, alpha) for k, each in self.results.items()
-        }
-        label = ratios.axis_label(self.labels.outcome, scale, alpha)
-        return figures.plot_effects(frames, label, ax, ratio=scale != "difference")
+        """Plot each group's effects and intervals, and return the figure.
+
+        `labels` gives the text to show for effects, the outcome, `by` and its levels.
+        """
+        frames = self._frames(alpha, scale)
+        titled = {self._title(level, labels): frame for level, frame in frames.items()}
+        if len(titled) < len(frames):
+            raise OptionError("Two groups have the same label. Give each its own in labels=.")
+        return plots.plot_effects(titled, self.labels, ax, scale, alpha, labels)
 
 
 def _stacked(frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from statsmed._options import Seed, check_range, strict_keywords
+from statsmed.analyses.benchmarks import measure_benchmarks
 from statsmed.analyses.bootstrap import failure_notes, replicate
 from statsmed.analyses.sensitivity import Exposure, bound
 from statsmed.errors import OptionError, StatsmedError
@@ -18,7 +19,7 @@ from statsmed.fitting.record import Fit, Inference, Record, RowData
 from statsmed.formula.parser import caller_scope
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
-from statsmed.report.summary import Summary, inference_table, interval_table
+from statsmed.report.summary import Summary, interval_table
 from statsmed.report.tables import Table
 from statsmed.results import diagnostics, facts
 from statsmed.results.bootstrap import BootstrapResults
@@ -142,13 +143,19 @@ class MediationResults(EffectResults, saved_as="results"):
         return diagnostics.diagnostics_frame(self._record)
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """The whole analysis on one page, as text, HTML, LaTeX or CSV."""
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, scale: str = "difference"
+    ) -> Summary:
+        """The whole analysis on one page, as text, HTML, LaTeX or CSV.
+
+        `scale` is as for `effects`.
+        """
         record = self._record
         lines = facts.data_facts(record.labels) + facts.method_facts(record.fit)
+        lines.append(["Covariance:", record.inference.description])
         tables = [
-            Table([*lines, ["Covariance:", record.inference.description]]),
-            inference_table(self.summary_frame(alpha), alpha, self.df),
+            Table(lines + facts.scale_facts(record.labels, scale)),
+            self._effects_table(alpha, scale),
             facts.meanings_table(record.labels),
             interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend),
             Table(facts.weight_facts(record)),
@@ -220,7 +227,8 @@ class MediationResults(EffectResults, saved_as="results"):
             note.emit()
         fit = replace(record.fit, notes=(*notes, *record.fit.notes))
         df, units = self.df.to_numpy(), "cluster" if self.cov_type == "cluster" else "row"
-        return BootstrapResults(method, failures, draws, df, fit, record.labels, units)
+        covariance = record.inference.covariance.without_rows(self._estimand.contrasts)
+        return BootstrapResults(method, failures, draws, df, fit, record.labels, units, covariance)
 
     @strict_keywords
     def sensitivity(
@@ -229,7 +237,8 @@ class MediationResults(EffectResults, saved_as="results"):
         cf_d: float = 0.03,
         rho: float = 1.0,
         *,
-        benchmark: str | Sequence[str] = (),
+        benchmark: str | Sequence[Any] | Mapping[str, Any] = (),
+        multiples: float | Sequence[float] = 1,
     ) -> SensitivityResults:
         """Bound the natural effects under a hidden confounder of mediators and outcome.
 
@@ -241,29 +250,72 @@ class MediationResults(EffectResults, saved_as="results"):
             The share of the mean squared weight that would come from it, were it balanced too.
         rho : float
             The correlation of its two effects; 1 is the worst case.
-        benchmark : str or list of str
+        benchmark : str, list or dict
             Observed covariates whose own strengths are worked out for comparison, apart from
-            their link with the treatment.
+            their link with the treatment. A list within the list, or a dict from a name to a
+            list, takes covariates together. ``"3 x age"`` is three times as strong as age.
+        multiples : float or list of float
+            Take every benchmark at each of these multiples. One of k multiplies both cf_y and
+            the gain in mean squared weight, ``cf_d / (1 - cf_d)``, and so the bias, by k.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> res = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "immigr ~ age + educ + income", statsmed.datasets.load_framing(),
+        ...     treatment="treat", mediators="emo").fit()
+        >>> bounds = res.sensitivity(benchmark={"status": ["educ", "income"]}, multiples=[1, 3])
+        >>> bounds.benchmarks.xs("NIE1", level="effect")[["lower", "upper", "change"]].round(2)
+                    lower  upper  change
+        covariate
+        status       0.16   0.23    0.02
+        3 x status   0.09   0.31    0.02
         """
         check_range("cf_y", cf_y, 0, 1, "[]")
         check_range("cf_d", cf_d, 0, 1, "[)")
         check_range("rho", rho, -1, 1, "[]")
         record, df = self._record, self.df[Exposure.of(self._estimand).effects].to_numpy()
-        scales, covariance, strengths, notes = bound(record, benchmark)
-        assumed, source = (float(cf_y), float(cf_d), float(rho)), (record.fit, record.labels)
-        return SensitivityResults(*assumed, scales, covariance, df, strengths, *source, (*notes,))
+        bounds, marks = bound(record), measure_benchmarks(record, benchmark, multiples)
+        return SensitivityResults(
+            cf_y=float(cf_y),
+            cf_d=float(cf_d),
+            rho=float(rho),
+            scales=bounds.scales,
+            covariance=bounds.covariance,
+            df=df,
+            strengths=marks.strengths,
+            fit=record.fit,
+            labels=record.labels,
+            notes=(*bounds.notes, *marks.notes),
+            changes=marks.changes,
+            inference=record.inference.description,
+        )
 
     @strict_keywords
     def plot_balance(
-        self, ax: Axes | Sequence[Axes] | None = None, *, terms: str | Sequence[str] | None = None
+        self,
+        ax: Axes | Sequence[Axes] | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        max_terms: int | None = figures.MAX_TERMS,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
         """A love plot of TASMD before and after weighting, with a panel for each step.
 
-        `ax` is an Axes for each step, or one, which then has a marker for each weight vector.
-        `terms` is as for `balance`.
+        Parameters
+        ----------
+        ax : matplotlib Axes or list of them, optional
+            An Axes for each step, or one, which then has a marker for each weight vector.
+        terms : str or list of str, optional
+            As for `balance`.
+        max_terms : int or None
+            Show so many of the worst terms, and count the rest. None shows all.
+        labels : dict, optional
+            The text to show for variables or terms.
         """
         frames = {"": self._balance_frame(terms, caller_scope(2))}
-        return figures.plot_balance(frames, diagnostics.panel_titles(self._estimand), ax)
+        titles = diagnostics.panel_titles(self._estimand)
+        return figures.plot_balance(frames, titles, ax, max_terms=max_terms, labels=labels)
 
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:

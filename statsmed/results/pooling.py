@@ -1,112 +1,109 @@
-"""Fits to multiply imputed data, pooled."""
+"""Pooling over imputations, and what must agree for it."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Sequence
+from typing import Any, overload
 
-import numpy as np
-import pandas as pd
-
-from statsmed._options import strict_keywords
-from statsmed.analyses.pooling import pooled, require_same_model, rubin
-from statsmed.errors import DataWarning, Note, StatsmedError
-from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary, inference_table
-from statsmed.report.tables import Cell, Table, fixed
-from statsmed.results import facts
-from statsmed.results.effects import EffectResults
+from statsmed.analyses.pooling import require_alike, require_same_model
+from statsmed.errors import StatsmedError
+from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
-from statsmed.variance.contrasts import Estimates
+from statsmed.results.pooled import PooledGroupResults, PooledResults, PooledSensitivityResults
+from statsmed.results.sensitivity import SensitivityResults
 
 
-class PooledResults(EffectResults, saved_as="pooled results"):
-    """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
-
-    Attributes
-    ----------
-    results : tuple of MediationResults
-        The fits that were pooled.
-    """
-
-    def __init__(self, results: Sequence[MediationResults]) -> None:
-        self.results = tuple(results)
-        super().__init__(results[0].model, use_t=True)
-
-    @property
-    def _estimates(self) -> Estimates:
-        return pooled([each._estimates for each in self.results])
-
-    def _log_effects(self, scale: str) -> tuple[Array, Array, Array]:
-        return rubin(each._log_effects(scale) for each in self.results)[:3]
-
-    @property
-    def cov_type(self) -> str:
-        """The covariance within each fit."""
-        return self.results[0].cov_type
-
-    @property
-    def fraction_missing_info(self) -> pd.Series:
-        """For each effect, the share of information lost to the missing values."""
-        fits = (each._estimates.of(self._estimand.contrasts) for each in self.results)
-        return pd.Series(rubin(fits)[3], self._estimand.names)
-
-    @property
-    def _notes(self) -> list[Note]:
-        notes, first = [], self.results[0]._estimates.means
-        if all(np.allclose(each._estimates.means, first, 1e-12, 0, True) for each in self.results):
-            text = (
-                "All the fits are identical, so they carry no imputation variance. Check that each "
-                "was fitted to its own copy of a different imputation, and that a variable of the "
-                "model was imputed."
-            )
-            notes.append(Note(text, DataWarning))
-        return notes
-
-    @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The pooled effects, with the fraction of missing information."""
-        first, count = self.results[0], len(self.results)
-        lines = facts.data_facts(self.model.labels) + facts.method_facts(first._record.fit)
-        lines.append(["Covariance:", f"{first.cov_type} in each fit; Barnard-Rubin df"])
-        lines.append(["Imputations:", str(count)])
-        fractions: list[list[Cell]] = [
-            ["", *(fixed(value, 3) for value in self.fraction_missing_info)]
-        ]
-        tables = [
-            Table(lines),
-            inference_table(self.summary_frame(alpha), alpha, self.df),
-            Table(fractions, ["", *self._estimand.names], "Fraction of missing information"),
-            facts.meanings_table(self._labels),
-        ]
-        notes, noted = self._notes, [r._record.notes for r in self.results if r._record.notes]
-        if noted:
-            notes += [Note(f"{len(noted)} of the {count} fits have notes. The first:"), *noted[0]]
-        return Summary("Causal mediation analysis, pooled over imputations", tables, notes)
-
-    def remove_data(self) -> None:
-        """Forget everything about single rows. The fits given to `pool` are not affected."""
-        self.results = tuple(copy.copy(each) for each in self.results)
-        for each in self.results:
-            each.remove_data()
-        self.model = self.results[0].model
-
-
-def pool(results: Iterable[MediationResults]) -> PooledResults:
-    """Combine fits of one model to several imputed data sets, by Rubin's rules.
+@overload
+def pool(results: Iterable[MediationResults]) -> PooledResults: ...
+@overload
+def pool(results: Iterable[GroupResults]) -> PooledGroupResults: ...
+@overload
+def pool(results: Iterable[SensitivityResults]) -> PooledSensitivityResults: ...
+def pool(results: Iterable[Any]) -> Any:
+    """Combine results of one model on several imputed data sets, by Rubin's rules.
 
     Parameters
     ----------
-    results : iterable of MediationResults
-        At least two, alike in variables, number of rows, method and covariance.
+    results : iterable of MediationResults, of GroupResults or of SensitivityResults
+        At least two, alike in variables, number of rows, method and covariance. Groups must have
+        the same levels, though not the same members. Bounds must assume the same strengths.
+
+    Returns
+    -------
+    PooledResults, PooledGroupResults or PooledSensitivityResults
+
+    Examples
+    --------
+    >>> import statsmed
+    >>> data = statsmed.datasets.load_framing()
+    >>> imputed = [data.assign(age=data.age.mask(data.index < 9, age)) for age in (30, 45, 60)]
+    >>> models = [
+    ...     statsmed.MinimalWeightsMediation.from_formula(
+    ...         "immigr ~ age", each, treatment="treat", mediators="emo")
+    ...     for each in imputed]
+    >>> statsmed.pool(model.fit() for model in models).params.round(2).to_dict()
+    {'ATE': 0.45, 'NDE0': 0.22, 'NDE1': 0.17, 'NIE0': 0.29, 'NIE1': 0.23}
+    >>> statsmed.pool(model.fit_by("gender") for model in models)["male"].nobs
+    126
     """
-    fits = list(results) if isinstance(results, Iterable) else [results]
-    if len(fits) < 2 or not all(isinstance(each, MediationResults) for each in fits):
-        raise StatsmedError(
-            "pool needs a list of two or more results of fit(), one per imputation."
-        )
-    require_same_model([each._record for each in fits])
-    combined = PooledResults(fits)
-    for note in combined._notes:
-        note.emit()
-    return combined
+    given = list(results) if isinstance(results, Iterable) else [results]
+    for kind, combine in _KINDS.items():
+        if len(given) > 1 and all(
+            isinstance(each, kind) and not hasattr(each, "imputations") for each in given
+        ):
+            combined = combine(given)
+            for note in combined._warnings():
+                note.emit()
+            return combined
+    raise StatsmedError(
+        "pool needs a list of two or more results, one per imputation: all of fit(), all of "
+        "fit_by(), or all of sensitivity()."
+    )
+
+
+def _fits(given: Sequence[MediationResults]) -> PooledResults:
+    records = [each._record for each in given]
+    require_same_model([(own.labels, own.fit) for own in records])
+    require_alike(
+        [
+            {"covariance": own.inference.description, "number of rows": own.labels.nobs}
+            for own in records
+        ]
+    )
+    return PooledResults(given)
+
+
+def _groups(given: Sequence[GroupResults]) -> PooledGroupResults:
+    require_alike(
+        [{"groups": (each.by, list(each)), "number of rows": each.labels.nobs} for each in given]
+    )
+    # A group's rows and clusters differ between imputations if `by` was itself imputed.
+    for level in given[0]:
+        records = [each[level]._record for each in given]
+        require_same_model([(own.labels, own.fit) for own in records])
+        kinds = [(r.inference.kind, r.inference.use_t, r.inference.leverage) for r in records]
+        require_alike([{"covariance": kind} for kind in kinds])
+    return PooledGroupResults._restored(given)
+
+
+def _bounds(given: Sequence[SensitivityResults]) -> PooledSensitivityResults:
+    require_same_model([(each.labels, each.fit) for each in given])
+    require_alike(
+        [
+            {
+                "covariance": each.inference,
+                "number of rows": each.labels.nobs,
+                "cf_y, cf_d or rho": (each.cf_y, each.cf_d, each.rho),
+                "benchmarks": sorted(each.strengths),
+            }
+            for each in given
+        ]
+    )
+    return PooledSensitivityResults._restored(given)
+
+
+_KINDS: dict[type, Any] = {
+    MediationResults: _fits,
+    GroupResults: _groups,
+    SensitivityResults: _bounds,
+}

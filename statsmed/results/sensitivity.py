@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,19 +13,19 @@ from scipy.optimize import brentq
 from statsmed._options import (
     check_alpha,
     check_choice,
-    check_range,
     strict_keywords,
 )
+from statsmed.analyses import scales as scaling
 from statsmed.analyses.inference import critical_values
 from statsmed.analyses.sensitivity import Exposure, bias_factor, equal_strength
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError
 from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
-from statsmed.report import figures
-from statsmed.report.summary import Summary, interval_header
-from statsmed.report.tables import Cell, Table, fixed, number
-from statsmed.results import facts
+from statsmed.report.summary import Summary
+from statsmed.report.tables import Table
+from statsmed.results import facts, plots, sensitivity_summary
+from statsmed.results.reporting import Shown
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import combine, standard_errors
 
@@ -34,13 +35,17 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SensitivityResults(Saveable, saved_as="sensitivity results"):
+class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
     """Bounds on the natural direct and indirect effects under a hidden mediator-outcome confounder.
 
     Attributes
     ----------
-    cf_y, cf_d, rho : float
-        The strengths assumed.
+    cf_y : float
+        The assumed share of the outcome's residual variance that the confounder explains.
+    cf_d : float
+        The assumed share of the mean squared weight that would come from it.
+    rho : float
+        The assumed correlation of its two effects.
     """
 
     cf_y: float
@@ -53,6 +58,24 @@ class SensitivityResults(Saveable, saved_as="sensitivity results"):
     fit: Fit
     labels: Labels
     notes: tuple[Note, ...]
+    #: By benchmark, the change in each mean without it. Files of version 1 have none.
+    changes: dict[str, Array]
+    #: The covariance, in words
+    inference: str
+
+    @property
+    def _labels(self) -> Labels:
+        return self.labels
+
+    def _gist(self) -> str:
+        return self._assumed
+
+    @property
+    def _assumed(self) -> str:
+        return f"cf_y = {self.cf_y:g}, cf_d = {self.cf_d:g}, rho = {self.rho:g}"
+
+    def _method_facts(self) -> facts.Lines:
+        return facts.method_facts(self.fit)
 
     @property
     def _exposure(self) -> Exposure:
@@ -71,12 +94,46 @@ class SensitivityResults(Saveable, saved_as="sensitivity results"):
         """By effect."""
         return self.scales[self._exposure.which]
 
-    def _limits(self, shift: Array | float, alpha: float) -> Array:
-        """Each estimate moved by `shift` times its scale, then outwards by its margin of error."""
-        by_scale = np.eye(len(self.scales))[self._exposure.which]
-        gradients = np.hstack([self._contrasts, by_scale * np.reshape(shift, (-1, 1))])
-        margins = critical_values(alpha, self.df) * standard_errors(gradients, self.covariance)
-        return self._estimates + shift * self._scales + np.copysign(margins, shift)
+    def _moved(self, shift: Array | float, scale: str) -> tuple[Array, Array, Array]:
+        """Linked estimates, errors and df, with each effect moved by `shift` times its S.
+
+        A mean that is moved out of the scale's range leaves its effect infinite.
+        """
+        scaling.require_range(self.fit.means, scale, self.labels)
+        exposure, shifts = self._exposure, np.reshape(shift, (-1, 1))
+        exposed = np.eye(len(self.fit.means))[exposure.means][exposure.which] * self._contrasts
+        means = self.fit.means + exposed * shifts * self._scales[:, None]
+        outside = scaling.out_of_range(means, scale)
+        values, slopes = scaling.link(np.where(outside, self.fit.means, means), scale)
+        values = np.where(self._contrasts != 0, self._contrasts * values, 0).sum(axis=1)
+        by_scale = np.eye(len(self.scales))[exposure.which] * shifts
+        by_scale = by_scale * (np.abs(exposed) * slopes).sum(axis=1, keepdims=True)
+        errors = standard_errors(np.hstack([self._contrasts * slopes, by_scale]), self.covariance)
+        return np.where(outside.any(axis=1), np.copysign(np.inf, shift), values), errors, self.df
+
+    def _limits(self, shift: Array | float, alpha: float, scale: str = "difference") -> Array:
+        """Each moved estimate, then outwards by its margin of error."""
+        values, errors, df = self._moved(shift, scale)
+        margins = np.where(np.isinf(values), 0, critical_values(alpha, df) * errors)
+        return scaling.unlinked(values + np.copysign(margins, shift), scale)
+
+    def _bound(self, shift: Array | float, scale: str) -> Array:
+        return scaling.unlinked(self._moved(shift, scale)[0], scale)
+
+    def _ranges(self, factor: Array | float, alpha: float, scale: str) -> dict[str, Array]:
+        return {
+            "lower": self._bound(-factor, scale),
+            "upper": self._bound(factor, scale),
+            "ci_lower": self._limits(-factor, alpha, scale),
+            "ci_upper": self._limits(factor, alpha, scale),
+        }
+
+    def _change(self, name: str, scale: str) -> Array:
+        """In the linked effects. NaN if it is unknown, or leaves the scale's range."""
+        means = self.fit.means + self.changes.get(name, np.nan)
+        means = np.where(scaling.out_of_range(means, scale), np.nan, means)
+        without, own = (scaling.link(each, scale)[0] for each in (means, self.fit.means))
+        return combine(self._contrasts, without - own)
 
     def _factors_to_lose_significance(self, alpha: float) -> Array:
         signs, factors = np.copysign(1, self._estimates), 0 * self._scales
@@ -90,24 +147,22 @@ class SensitivityResults(Saveable, saved_as="sensitivity results"):
         return factors
 
     @strict_keywords
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
         """The bounds by effect.
 
         ``ci_lower`` and ``ci_upper`` add sampling error to ``lower`` and ``upper``, with
         ``alpha / 2`` on each side, so that at zero strength they are the fit's own interval.
         ``robustness_value`` is the common value of cf_y and cf_d at which a bound reaches zero,
-        and ``robustness_value_ci`` that at which a confidence limit does.
+        and ``robustness_value_ci`` that at which a confidence limit does. Those two are the same
+        on every `scale`, and the degrees of freedom are always those of the differences.
         """
         check_alpha(alpha)
         factor, scales = float(bias_factor(self.cf_y, self.cf_d, self.rho)), self._scales
         with np.errstate(divide="ignore", invalid="ignore"):
             to_zero = np.abs(self._estimates) / scales
         columns = {
-            "estimate": self._estimates,
-            "lower": self._estimates - factor * scales,
-            "upper": self._estimates + factor * scales,
-            "ci_lower": self._limits(-factor, alpha),
-            "ci_upper": self._limits(factor, alpha),
+            "estimate": self._bound(0.0, scale),
+            **self._ranges(factor, alpha, scale),
             "robustness_value": equal_strength(to_zero, self.rho),
             "robustness_value_ci": equal_strength(
                 self._factors_to_lose_significance(alpha), self.rho
@@ -117,65 +172,100 @@ class SensitivityResults(Saveable, saved_as="sensitivity results"):
 
     @property
     def benchmarks(self) -> pd.DataFrame:
-        """For each benchmark covariate and effect: cf_y, cf_d, and the bounds they would give."""
-        index = pd.MultiIndex.from_product(
-            [list(self.strengths), self._exposure.effects], names=["covariate", "effect"]
-        )
-        which = self._exposure.which
-        cf_y, cf_d = np.array([own[which] for own in self.strengths.values()]).reshape(-1, 2).T
-        estimates, scales = np.tile([self._estimates, self._scales], len(self.strengths))
-        bias = bias_factor(cf_y, cf_d, self.rho) * scales
-        columns = {"cf_y": cf_y, "cf_d": cf_d, "lower": estimates - bias, "upper": estimates + bias}
-        return pd.DataFrame(columns, index)
+        """`benchmark_frame`, with 95% limits."""
+        return self.benchmark_frame()
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The bounds, the robustness values and the benchmarks."""
-        lines = facts.data_facts(self.labels) + facts.method_facts(self.fit)
-        lines.append(
-            ["Confounder:", f"cf_y = {self.cf_y:g}, cf_d = {self.cf_d:g}, rho = {self.rho:g}"]
+    def benchmark_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
+        """For each benchmark and effect: cf_y, cf_d, and what a confounder that strong could do.
+
+        ``lower`` and ``upper`` are the bounds, and ``ci_lower`` and ``ci_upper`` add sampling
+        error, taking the strengths as known. ``change`` is the estimate without the covariates
+        less the estimate with them, or over it on a ratio scale; a multiple repeats that of its
+        covariates. The summary marks a change that takes the estimate out of the bounds.
+        """
+        check_alpha(alpha)
+        scaling.require_range(self.fit.means, scale, self.labels)
+        exposure, parts = self._exposure, []
+        for name, own in self.strengths.items():
+            cf_y, cf_d = own[exposure.which].T
+            ranges = self._ranges(bias_factor(cf_y, cf_d, self.rho), alpha, scale)
+            change = scaling.unlinked(self._change(name, scale), scale)
+            parts.append([cf_y, cf_d, *ranges.values(), change])
+        index = pd.MultiIndex.from_product(
+            [list(self.strengths), exposure.effects], names=["covariate", "effect"]
         )
-        rows: list[list[Cell]] = [
-            [str(name), *map(number, row.iloc[:5]), *(fixed(value, 3) for value in row.iloc[5:])]
-            for name, row in self.summary_frame(alpha).iterrows()
+        names = ["cf_y", "cf_d", "lower", "upper", "ci_lower", "ci_upper", "change"]
+        return pd.DataFrame(np.hstack(parts).T if parts else None, index, names, dtype=float)
+
+    def _exceeding(self, scale: str) -> list[bool]:
+        """For each row of `benchmark_frame`, whether the change leaves the bounds."""
+        (centre, errors, _), marks = self._moved(0.0, scale), []
+        for name, own in self.strengths.items():
+            cf_y, cf_d = own[self._exposure.which].T
+            factor = bias_factor(cf_y, cf_d, self.rho)
+            lower, upper = (self._moved(sign * factor, scale)[0] for sign in (-1, 1))
+            # The last digits of a change are the solver's rounding.
+            without, slack = centre + self._change(name, scale), 1e-6 * errors
+            marks += ((without < lower - slack) | (without > upper + slack)).tolist()
+        return marks
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
+        """The bounds, the robustness values and the benchmarks."""
+        lines = facts.data_facts(self.labels) + self._method_facts()
+        lines += [*facts.scale_facts(self.labels, scale), ["Confounder:", self._assumed]]
+        lines += sensitivity_summary.strengths_in_words(self.cf_y, self.cf_d, self.rho)
+        marks = self.benchmark_frame(alpha, scale=scale).assign(exceeds=self._exceeding(scale))
+        tables = [
+            Table(lines),
+            sensitivity_summary.bounds_table(self.summary_frame(alpha, scale=scale), alpha),
+            *sensitivity_summary.benchmark_tables(marks, alpha),
+            facts.meanings_table(self.labels, self._exposure.effects),
         ]
-        header = ["", "estimate", "lower", "upper", *interval_header(alpha), "RV", "RV (CI)"]
-        tables = [Table(lines), Table(rows, header)]
-        if self.strengths:
-            rows = [
-                [*names, fixed(cf_y, 3), fixed(cf_d, 3), number(lower), number(upper)]
-                for names, cf_y, cf_d, lower, upper in self.benchmarks.itertuples()
-            ]
-            header = ["", "", "cf_y", "cf_d", "lower", "upper"]
-            tables.append(Table(rows, header, "A confounder as strong as an observed covariate"))
-        remarks = [
-            "RV is the common value of cf_y and cf_d at which a bound reaches zero; RV (CI) is "
-            "that at which a confidence limit does.",
-            "The bounds do not cover a confounder that the treatment affects, nor one that "
-            "confounds the treatment itself.",
-        ]
-        tables.append(facts.meanings_table(self.labels, self._exposure.effects))
+        remarks = sensitivity_summary.remarks(marks, scaling.is_ratio(scale))
         title = "Sensitivity to mediator-outcome confounding"
         return Summary(title, tables, [*remarks, *self.notes])
 
     @strict_keywords
     def plot_contours(
-        self, effect: str = "NIE1", ax: Axes | None = None, *, limit: float | None = None
+        self,
+        effect: str = "NIE1",
+        ax: Axes | None = None,
+        *,
+        limit: float | None = None,
+        quantity: str = "bound",
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
-        """Plot contours of the bound nearer zero, over cf_d and cf_y from 0 to `limit`."""
+        """Plot contours of the bound nearer zero, over cf_d and cf_y.
+
+        Parameters
+        ----------
+        effect : str
+        ax : matplotlib Axes, optional
+        limit : float, optional
+            Where both axes end.
+        quantity : {"bound", "confidence_limit"}
+            The bound itself, or its confidence limit, which is zero where significance is lost.
+        alpha : float
+        labels : dict, optional
+            The text to show for the effect and the benchmarks.
+        """
         check_choice("effect", effect, self._exposure.effects)
-        position, row = self._exposure.effects.index(effect), self.summary_frame().loc[effect]
+        check_choice("quantity", quantity, ("bound", "confidence_limit"))
+        position, row = self._exposure.effects.index(effect), self.summary_frame(alpha).loc[effect]
         if np.isnan(row["estimate"]):
             raise OptionError(f"The data cannot identify {effect}. Choose another effect.")
         points = {"assumed": (self.cf_d, self.cf_y)}
         for name, own in self.strengths.items():
-            points[f"as {name}"] = tuple(own[self._exposure.which[position], ::-1])
-        if limit is None:
-            farthest = max(row["robustness_value"], *(max(point) for point in points.values()))
-            limit = float(np.clip(1.5 * farthest, 0.05, 0.95))
-        check_range("limit", limit, 0, 1)
-        grid = np.linspace(0, limit, 201)
-        bias = bias_factor(grid[:, None], grid, self.rho) * self._scales[position]
-        side = "Lower" if row["estimate"] >= 0 else "Upper"
-        bounds = row["estimate"] - np.copysign(bias, row["estimate"])
-        return figures.plot_contours(grid, bounds, points, f"{side} bound on {effect}", ax)
+            cf_y, cf_d = own[self._exposure.which[position]]
+            points[f"as {plots.benchmark_label(name, labels)}"] = cf_d, cf_y
+
+        def moved(shift: float) -> float:
+            bound = quantity == "bound"
+            return (self._bound(shift, "difference") if bound else self._limits(shift, alpha))[
+                position
+            ]
+
+        return plots.plot_contours(row, moved, self.rho, points, ax, limit, quantity, alpha, labels)

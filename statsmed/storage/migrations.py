@@ -86,6 +86,8 @@ _FROM_VERSION_1: dict[str, Callable[[dict[str, Any]], None]] = {
     "covariance": lambda fields: fields.update(contrasts=_array([]), df=_array([])),
     "variance moments": _variance_moments,
     "row data": _row_data,
+    "bootstrap results": lambda fields: fields.update(fit_covariance=None),
+    "sensitivity results": lambda fields: fields.update(changes={"dict": []}, inference=""),
 }
 
 #: For each earlier version, the function that turns its content into the next version's.

@@ -19,8 +19,12 @@ _ENTRIES = {
     "pooled results": "results",
     "comparison": "results failures order labels",
     "group results": "by results covariance max_df labels",
-    "bootstrap results": "method failures draws df fit labels units",
-    "sensitivity results": "cf_y cf_d rho scales covariance df strengths fit labels notes",
+    "bootstrap results": "method failures draws df fit labels units fit_covariance",
+    "sensitivity results": (
+        "cf_y cf_d rho scales covariance df strengths fit labels notes changes inference"
+    ),
+    "pooled group results": "imputations",
+    "pooled sensitivity results": "imputations",
     # The question and the data. An estimand's means and steps are rebuilt from its question.
     "question": (
         "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles"

@@ -72,6 +72,10 @@ def test_every_format_keeps_the_significant_digits(hostile, summaries, kind, uni
     values = frame.filter(["estimate", "std_err", "ci_lower", "ci_upper"]).to_numpy().ravel()
     latex = re.sub(r"\{\\times\}10\^\{(-?\d+)\}", r"e\1", summary.as_latex())
     texts = {summary.as_text(): 5e-4, summary.as_html(): 5e-4, latex: 5e-4, summary.as_csv(): 0}
+    if kind == "comparison":
+        # To fit on a screen, it has no standard errors, and shares one number of decimals.
+        values = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy().ravel()
+        texts = {text: tolerance * (10 if unit == 1 else 1) for text, tolerance in texts.items()}
     for text, tolerance in texts.items():
         assert np.abs(numbers_in(text) / values[:, None] - 1).min(axis=1).max() <= tolerance
     assert max(map(width, summary.as_text().splitlines())) == 80

@@ -37,7 +37,7 @@ def plot_effects(
     effects = pd.Index(dict.fromkeys(name for frame in frames.values() for name in frame.index))
     named = checked_labels(labels)
     names = [canvas.folded(effect_label(name, named), 40) for name in effects]
-    series, labelled = _series(list(frames)), any(frames)
+    series, labelled = _series(list(frames), named), any(frames)
     characters, lines = canvas.extent(names)
     width = 5.3 + 0.07 * characters
     width += canvas.legend_width([label for label, _ in series]) if labelled else 0
@@ -72,7 +72,7 @@ def plot_effects(
     return canvas.figure_of(axes)
 
 
-def _series(keys: Sequence[Key]) -> list[tuple[str, dict[str, Any]]]:
+def _series(keys: Sequence[Key], labels: Mapping[str, str]) -> list[tuple[str, dict[str, Any]]]:
     """Each series' entry in the legend, and its style."""
     methods, estimators = (list(dict.fromkeys(key[j : j + 1] for key in keys)) for j in (0, 1))
     series = []
@@ -80,7 +80,8 @@ def _series(keys: Sequence[Key]) -> list[tuple[str, dict[str, Any]]]:
         if isinstance(key, str):
             series.append((key, canvas.style(position)))
         else:
-            label = key[0] if key[0] == key[1] else f"{key[0]} ({key[1]})"
+            method, estimator = (labels.get(name, name) for name in key)
+            label = method if key[0] == key[1] else f"{method} ({estimator})"
             series.append((label, canvas.style(estimators.index(key[1:]), methods.index(key[:1]))))
     return series
 

@@ -1,0 +1,225 @@
+"""Fits, groups and sensitivity bounds of multiply imputed data, pooled by Rubin's rules."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from statsmed._options import counted, strict_keywords
+from statsmed.analyses.pooling import pooled, rubin
+from statsmed.errors import DataWarning, Note
+from statsmed.numerics.linalg import Array
+from statsmed.report.summary import Summary
+from statsmed.report.tables import Cell, Table, fixed
+from statsmed.results import facts
+from statsmed.results.effects import EffectResults
+from statsmed.results.groups import GroupResults
+from statsmed.results.mediation import MediationResults
+from statsmed.results.sensitivity import SensitivityResults
+from statsmed.storage.saveable import Saveable
+from statsmed.variance.contrasts import Estimates
+
+Result = TypeVar("Result", bound=Saveable)
+
+
+def identical_notes(means: Sequence[Array]) -> list[Note]:
+    if not all(np.allclose(each, means[0], 1e-12, 0, True) for each in means):
+        return []
+    text = (
+        "All the fits are identical, so they carry no imputation variance. Check that each was "
+        "fitted to its own copy of a different imputation, and that a variable of the model was "
+        "imputed."
+    )
+    return [Note(text, DataWarning)]
+
+
+def _first_notes(notes: Sequence[Sequence[Note]]) -> list[Note]:
+    noted = [own for own in notes if own]
+    if not noted:
+        return []
+    verb = "has" if len(noted) == 1 else "have"
+    return [Note(f"{len(noted)} of the {len(notes)} fits {verb} notes. The first:"), *noted[0]]
+
+
+def _pooling_facts(covariance: str, count: int) -> facts.Lines:
+    return [
+        ["Covariance:", f"{covariance} in each fit; Barnard-Rubin df"],
+        ["Imputations:", str(count)],
+    ]
+
+
+def _without_data(results: Sequence[Result]) -> tuple[Result, ...]:
+    copies = tuple(map(copy.copy, results))
+    for each in copies:
+        each.remove_data()
+    return copies
+
+
+class PooledResults(EffectResults, saved_as="pooled results"):
+    """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
+
+    Attributes
+    ----------
+    results : tuple of MediationResults
+        The fits that were pooled.
+    """
+
+    def __init__(self, results: Sequence[MediationResults]) -> None:
+        self.results = tuple(results)
+        super().__init__(results[0].model, use_t=True)
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._linked("difference")
+
+    def _linked(self, scale: str) -> Estimates:
+        return pooled([each._linked(scale) for each in self.results])
+
+    def _gist(self) -> str:
+        return f"{len(self.results)} imputations; {super()._gist()}"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used; on average, for a group whose members were imputed."""
+        return round(sum(each.nobs for each in self.results) / len(self.results))
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance within each fit."""
+        return self.results[0].cov_type
+
+    @property
+    def fraction_missing_info(self) -> pd.Series:
+        """For each effect, the share of information lost to the missing values."""
+        return self._fractions("difference")
+
+    def _fractions(self, scale: str) -> pd.Series:
+        fits = (each._linked(scale).of(self._estimand.contrasts) for each in self.results)
+        return pd.Series(rubin(fits)[3], self._estimand.names)
+
+    def _warnings(self) -> list[Note]:
+        return identical_notes([each._estimates.means for each in self.results])
+
+    def sensitivity(self, *args: Any, **options: Any) -> PooledSensitivityResults:
+        """`MediationResults.sensitivity` of every fit, pooled."""
+        bounds = [each.sensitivity(*args, **options) for each in self.results]
+        return PooledSensitivityResults._restored(bounds)
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
+        """The pooled effects, with the fraction of missing information.
+
+        `scale` is as for `effects`. Ratios are pooled on the log scale.
+        """
+        lines = facts.data_facts(self._labels) + facts.method_facts(self.results[0]._record.fit)
+        lines += _pooling_facts(self.cov_type, len(self.results))
+        fractions: list[list[Cell]] = [["", *(fixed(value, 3) for value in self._fractions(scale))]]
+        tables = [
+            Table(lines + facts.scale_facts(self._labels, scale)),
+            self._effects_table(alpha, scale),
+            Table(fractions, ["", *self._estimand.names], "Fraction of missing information"),
+            facts.meanings_table(self._labels),
+        ]
+        notes = self._warnings() + _first_notes([each._record.notes for each in self.results])
+        return Summary("Causal mediation analysis, pooled over imputations", tables, notes)
+
+    def remove_data(self) -> None:
+        """Forget everything about single rows. The fits given to `pool` are not affected."""
+        self.results = _without_data(self.results)
+        self.model = self.results[0].model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PooledGroupResults(GroupResults, saved_as="pooled group results"):
+    """Effects by group, and their differences, pooled. ``groups[level]`` is a `PooledResults`.
+
+    Attributes
+    ----------
+    imputations : tuple of GroupResults
+        The results that were pooled.
+    """
+
+    imputations: tuple[GroupResults, ...]
+
+    @classmethod
+    def _restored(cls, imputations: Sequence[GroupResults]) -> PooledGroupResults:
+        first = imputations[0]
+        results = {level: PooledResults([each[level] for each in imputations]) for level in first}
+        covariance = pooled([each._linked("difference") for each in imputations]).covariance
+        return cls(first.by, results, covariance, first.max_df, first.labels, tuple(imputations))
+
+    def _linked(self, scale: str) -> Estimates:
+        return pooled([each._linked(scale) for each in self.imputations])
+
+    def _gist(self) -> str:
+        return f"{len(self.imputations)} imputations; {super()._gist()}"
+
+    def _method_facts(self) -> facts.Lines:
+        first = next(iter(self.results.values())).results[0]
+        pooling = _pooling_facts(first.cov_type, len(self.imputations))
+        return facts.method_facts(first._record.fit) + pooling
+
+    def _group_facts(self, group: PooledResults) -> str:
+        varying = len({each.nobs for each in group.results}) > 1
+        size = counted(group.nobs, "row") + " on average" * varying
+        fraction = group.fraction_missing_info.max()
+        return f"{size}; fraction of missing information up to {fraction:.3f}"
+
+    def _warnings(self) -> list[Note]:
+        return identical_notes([each._linked("difference").means for each in self.imputations])
+
+    def _notes(self) -> list[Note]:
+        return self._warnings() + _first_notes([each._notes() for each in self.imputations])
+
+    def remove_data(self) -> None:
+        """Forget everything about single rows. The results given to `pool` are not affected."""
+        vars(self).update(vars(self._restored(_without_data(self.imputations))))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PooledSensitivityResults(SensitivityResults, saved_as="pooled sensitivity results"):
+    """Bounds pooled over imputations. A benchmark's strengths and changes are their averages.
+
+    Attributes
+    ----------
+    imputations : tuple of SensitivityResults
+        The results that were pooled.
+    """
+
+    imputations: tuple[SensitivityResults, ...]
+
+    @classmethod
+    def _restored(cls, imputations: Sequence[SensitivityResults]) -> PooledSensitivityResults:
+        def mean(values: Any) -> Array:
+            return np.mean(list(values), axis=0)
+
+        first, means = imputations[0], [each.fit.means for each in imputations]
+        own = {field.name: getattr(first, field.name) for field in fields(first)}
+        own.update(
+            fit=replace(first.fit, means=mean(means)),
+            scales=mean(each.scales for each in imputations),
+            strengths={n: mean(each.strengths[n] for each in imputations) for n in first.strengths},
+            notes=(*identical_notes(means), *_first_notes([each.notes for each in imputations])),
+        )
+        return cls(**own, imputations=tuple(imputations))
+
+    def _moved(self, shift: Array | float, scale: str) -> tuple[Array, Array, Array]:
+        with np.errstate(invalid="ignore"):
+            return rubin(each._moved(shift, scale) for each in self.imputations)[:3]
+
+    def _change(self, name: str, scale: str) -> Array:
+        return np.mean([each._change(name, scale) for each in self.imputations], axis=0)
+
+    def _gist(self) -> str:
+        return f"{len(self.imputations)} imputations; {super()._gist()}"
+
+    def _method_facts(self) -> facts.Lines:
+        return [*super()._method_facts(), ["Imputations:", str(len(self.imputations))]]
+
+    def _warnings(self) -> list[Note]:
+        return identical_notes([each.fit.means for each in self.imputations])

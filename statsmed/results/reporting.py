@@ -1,0 +1,207 @@
+"""What fits, pooled results and bootstraps report alike, from one set of effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from statsmed._options import check_flag, strict_keywords
+from statsmed.analyses import scales, splits
+from statsmed.design.record import Labels
+from statsmed.estimands.estimand import Estimand
+from statsmed.report.frames import NotedFrame
+from statsmed.results import facts, plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Shown:
+    """Prints as one line, and shows its summary in a notebook."""
+
+    summary: Any
+
+    @property
+    def _labels(self) -> Labels:
+        raise NotImplementedError
+
+    def _gist(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return facts.headline(self, self._labels, self._gist())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class Reported(Shown):
+    """An `estimand` here has the result's own means, and any effects of them."""
+
+    params: Any
+
+    def _frame(self, estimand: Estimand, alpha: float, scale: str) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _proportions(self, estimand: Estimand, alpha: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _gist(self) -> str:
+        return facts.estimates_in_brief(self.params)
+
+    @strict_keywords
+    def effects(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+        """The tidy frame as differences, ratios or odds ratios of the means.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "risk_ratio", "odds_ratio"}
+            "risk_ratio" is another name for "ratio". For ratios, the test and the interval are
+            built on the log scale, and ``std_err`` is the ratio times the standard error of its
+            logarithm.
+        alpha : float
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> res = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "cong_mesg ~ age + educ", statsmed.datasets.load_framing(),
+        ...     treatment="treat", mediators="emo").fit()
+        >>> res.effects("risk_ratio").loc[["ATE", "NIE1"], ["estimate", "ci_lower"]].round(2)
+              estimate  ci_lower
+        ATE       1.26      0.86
+        NIE1      1.38      1.08
+        """
+        return self._frame(self._labels.estimand, alpha, scale)
+
+    @strict_keywords
+    def average_effects(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
+        """The tidy frame of the total effect, and of each pair of effects averaged.
+
+        ``NDE`` averages NDE0 and NDE1, and ``NIE`` averages NIE0 and NIE1. They add up to the
+        ATE, and are the average ADE and the average ACME of R's mediation package. Blocks'
+        effects are averaged likewise, as in ``NIE[name]``. On a ratio scale the averages are
+        geometric means, which multiply to the ATE.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> res = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "immigr ~ age + educ", statsmed.datasets.load_framing(),
+        ...     treatment="treat", mediators="emo").fit()
+        >>> res.average_effects()[["estimate", "ci_lower", "ci_upper"]].round(2)
+             estimate  ci_lower  ci_upper
+        ATE      0.43      0.19      0.67
+        NDE      0.22     -0.02      0.46
+        NIE      0.21      0.07      0.35
+        """
+        return self._frame(splits.averaged(self._labels.estimand), alpha, scale)
+
+    @strict_keywords
+    def proportion_mediated(self, alpha: float = 0.05, *, average: bool = False) -> pd.DataFrame:
+        """Each indirect effect, block or portion eliminated over the ATE, with Fieller intervals.
+
+        ``bounded`` is False, and the limits are infinite, when the total effect is not
+        significant. ``opposite_signs`` is True when the direct and indirect effects work against
+        each other. ``note`` says both in words. A bootstrap inverts its own intervals in place
+        of the t test.
+
+        Parameters
+        ----------
+        alpha : float
+        average : bool
+            Take the indirect effects of `average_effects`.
+        """
+        check_flag("average", average)
+        estimand = self._labels.estimand
+        return NotedFrame(
+            self._proportions(splits.averaged(estimand) if average else estimand, alpha)
+        )
+
+    @strict_keywords
+    def e_values(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How strong a hidden confounder must be to explain each risk ratio away.
+
+        ``e_value`` is ``RR + sqrt(RR * (RR - 1))``, with a ratio below 1 inverted first.
+        ``e_value_ci`` is that of the confidence limit nearer 1, and is 1 if the interval holds 1.
+        The outcome must be a risk. The confounder needs two risk ratios, given the covariates,
+        and cannot explain the effect away if both are below the E-value:
+
+        - For the total effect it confounds the treatment and the outcome, and the ratios are its
+          links with those two (VanderWeele and Ding 2017).
+        - For a direct or an indirect effect it confounds the mediators and the outcome, which
+          randomising the treatment does not rule out. One ratio is its link with the outcome.
+          The other is its link with the treatment among people with the same mediators, which
+          arises from its effect on them (Smith and VanderWeele 2019).
+
+        Blocks' and controlled effects get the same formula, as a rough guide. Remainders and
+        portions eliminated are no ratios of two risks, and are left out. No E-value covers a
+        confounder that the treatment affects, or surrogates that miss part of the effect.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> res = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "cong_mesg ~ age + educ", statsmed.datasets.load_framing(),
+        ...     treatment="treat", mediators="emo").fit()
+        >>> res.e_values().loc[["NDE0", "NIE1"]].round(2)
+              e_value  e_value_ci
+        NDE0     1.43        1.00
+        NIE1     2.10        1.38
+        """
+        scales.require_risk(self._labels)
+        effects = self._labels.estimand.having("total", "direct", "indirect", "block", "controlled")
+        return scales.e_values(self.effects("ratio", alpha).loc[[each.name for each in effects]])
+
+    @strict_keywords
+    def plot_effects(
+        self,
+        ax: Axes | None = None,
+        *,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+    ) -> Figure:
+        """Plot the effects with their intervals, and return the figure.
+
+        `labels` gives the text to show for effects, blocks and the outcome.
+        """
+        frames = {"": self.effects(scale, alpha)}
+        return plots.plot_effects(frames, self._labels, ax, scale, alpha, labels)
+
+    @strict_keywords
+    def plot_diagram(
+        self,
+        ax: Axes | None = None,
+        *,
+        split: int | str = 1,
+        arm: Any = None,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+    ) -> Figure:
+        """Draw the path diagram, with the effects and their intervals on it.
+
+        It is for natural, path-specific and interventional effects.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        split : {1, 0, "average"}
+            NIE1 with NDE0, NIE0 with NDE1, or their averages. Each pair makes up the ATE.
+        arm : optional
+            The arm to draw, where several are compared with the control.
+        scale : {"difference", "ratio", "risk_ratio", "odds_ratio"}
+        alpha : float
+        labels : dict, optional
+            The text to show for variables, blocks and effects.
+        digits : int, optional
+            Decimals.
+        """
+        estimand, effects = plots.diagram_effects(self._labels, split, arm)
+        frame = self._frame(estimand, alpha, scale)
+        return plots.plot_diagram(frame, effects, self._labels, ax, scale, alpha, labels, digits)
