@@ -1,5 +1,8 @@
 """The three bootstraps."""
 
+import warnings
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,3 +199,24 @@ def test_replicates_that_auto_relaxes_are_counted():
         relaxed = model.fit(tolerance="auto").bootstrap(100, "resample", rng=0)
     assert relaxed.n_failed == 0
     assert "relaxed them" in " ".join(relaxed.summary().notes)
+
+
+def test_refits_use_the_outcome_family():
+    data = draw().assign(y=lambda d: (d.y > 0.5) * 1)
+    model = build(data, statsmed.RegressionMediation)
+    fits = [model.fit(outcome_family=family) for family in ("binomial", "gaussian")]
+    logistic, linear = (fit.bootstrap(50, "exponential", rng=0).replicates for fit in fits)
+    # With the same random weights, replicates differ about as the estimates do.
+    gap = fits[0].params - fits[1].params
+    assert gap.abs().max() > 0.005
+    np.testing.assert_allclose((logistic - linear).mean(), gap, atol=0.4 * gap.abs().max())
+
+
+def test_refits_run_under_the_multiprocessing_backend():
+    res = build(draw(100)).fit()
+    with joblib.parallel_backend("multiprocessing"), warnings.catch_warnings():
+        # Python warns of any fork in a process that has threads.
+        warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+        forked = res.bootstrap(50, "exponential", rng=0, n_jobs=2, max_failed=1)
+    serial = res.bootstrap(50, "exponential", rng=0, max_failed=1)
+    np.testing.assert_allclose(forked.replicates, serial.replicates)

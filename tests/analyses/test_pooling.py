@@ -133,3 +133,70 @@ def test_only_two_or_more_fits_are_pooled():
     for given in (model.fit(), [model.fit()], [], [model, model], model.fit_by("group")):
         with pytest.raises(StatsmedError, match="two or more"):
             pool(given)
+
+
+def test_tolerances_on_different_terms_are_refused():
+    fits = [build(draw(seed=k)).fit(tolerance={term: 0.05}) for k, term in enumerate(["x1", "x2"])]
+    with pytest.raises(StatsmedError, match="differ in tolerance"):
+        pool(fits)
+
+
+def models_of(count=4):
+    """The moderator is imputed too, so the groups' members change."""
+    data, rng = with_holes(0)
+    for each in imputations(data, count, rng):
+        yield build(each.assign(old=each.x2 + 0.3 * rng.normal(size=300) > 0))
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_groups_and_their_differences_follow_the_published_rules(scale):
+    groups = [model.fit_by("old", **CLUSTERED) for model in models_of()]
+    pooled, link = pool(groups), np.log if scale == "ratio" else np.asarray
+    assert len({each[True].nobs for each in groups}) > 1
+    frames = [each.differences(scale=scale) for each in groups]
+    errors = [f.std_err / (f.estimate if scale == "ratio" else 1) for f in frames]
+    complete_df = np.mean([f.df for f in frames], axis=0)
+    estimate, error, df, _ = rubin([link(f.estimate) for f in frames], errors, complete_df)
+    found = pooled.differences(scale=scale)
+    assert_allclose([link(found.estimate), found.df], [estimate, df])
+    assert_allclose(link(found.ci_lower), estimate - stats.t.ppf(0.975, df) * error)
+    assert pooled.test_equality("ATE", scale=scale).pvalue == pytest.approx(found.pvalue[0])
+    assert_allclose(pooled[True].params, np.mean([g[True].params for g in groups], axis=0))
+    assert "rows on average" in str(pooled.summary(scale=scale))
+
+
+def test_bounds_follow_the_published_rules():
+    fits = [model.fit(**CLUSTERED) for model in models_of()]
+    bounds = [fit.sensitivity(0.1, 0.2, benchmark="x1") for fit in fits]
+    pooled, frames = pool(bounds), [each.summary_frame() for each in bounds]
+    errors = [(f.lower - f.ci_lower) / stats.t.ppf(0.975, 39) for f in frames]
+    estimate, error, df, _ = rubin([f.lower for f in frames], errors, np.full(4, 39))
+    found = pooled.summary_frame()
+    assert_allclose(found.lower, estimate)
+    assert_allclose(found.ci_lower, estimate - stats.t.ppf(0.975, df) * error)
+    averaged = sum(each.benchmarks for each in bounds) / 4
+    assert_allclose(*(f[["cf_y", "cf_d", "change"]] for f in (pooled.benchmarks, averaged)))
+    value = found.robustness_value_ci["NIE1"]
+    at_value = pool(fits).sensitivity(value, value).summary_frame()
+    assert value > 0 and at_value.ci_lower["NIE1"] == pytest.approx(0, abs=1e-9)
+    unconfounded = pool(fits).sensitivity(0, 0).summary_frame()[["ci_lower", "ci_upper"]]
+    assert_allclose(unconfounded, pool(fits).conf_int().iloc[1:])
+
+
+def test_unlike_groups_and_bounds_are_refused():
+    one, other = models_of(2)
+    fit, twin = one.fit(), other.fit()
+    for aspect, given in {
+        "differ in groups": [one.fit_by("old"), other.fit_by("group")],
+        "differ in estimator": [one.fit_by("old"), other.fit_by("old", estimator="ipw")],
+        "differ in covariance": [one.fit_by("old"), other.fit_by("old", cov_type="HC0")],
+        "differ in cf_y": [fit.sensitivity(0.1), twin.sensitivity(0.2)],
+        "differ in benchmarks": [fit.sensitivity(benchmark="x1"), twin.sensitivity()],
+        "all of fit": [fit, twin.sensitivity()],
+        "two or more": [pool([fit.sensitivity(), twin.sensitivity()])] * 2,
+    }.items():
+        with pytest.raises(StatsmedError, match=aspect):
+            pool(given)
+    for same in one.fit_by("old"), fit.sensitivity():
+        with pytest.warns(DataWarning, match="identical"):
+            assert "identical" in str(pool([same, same]).summary())

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from samples import MODELS, build, draw
@@ -185,6 +186,11 @@ def test_benchmarks_give_the_bounds_of_their_strengths():
         ({"benchmark": "X1"}, "Did you mean 'x1'"),
         ({"benchmark": "m"}, "not a covariate"),
         ({"benchmark": "m:group[T.b]"}, "not a covariate"),
+        ({"benchmark": [["x1", "m"]]}, "not a covariate"),
+        ({"benchmark": {"none": []}}, "empty group"),
+        ({"benchmark": "0 x x1"}, "multiple"),
+        ({"benchmark": "x1", "multiples": [1, -2]}, "multiples"),
+        ({"benchmark": "x1", "multiples": []}, "multiples"),
         ({"benchmark": 3}, "not a covariate"),
     ],
 )
@@ -199,3 +205,89 @@ def test_known_scores_have_bounds_but_no_benchmarks():
     assert (res.sensitivity().summary_frame().robustness_value > 0).all()
     with pytest.raises(OptionError, match="Known scores"):
         res.sensitivity(benchmark="x1")
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_change_is_that_of_a_fit_without_the_covariates(kind):
+    data = DATA.assign(y=DATA.y + 8)
+    res = build(data, kind, "y ~ x1 + x2 + group", sample_weights="w").fit()
+    found = res.sensitivity(benchmark=["x1", ["x2", "group"]])
+    for name, formula in {"x1": "y ~ x2 + group", "x2 + group": "y ~ x1"}.items():
+        short = build(data, kind, formula, sample_weights="w").fit()
+        assert_allclose(found.benchmarks.change[name], (short.params - res.params)[1:], atol=1e-7)
+        ratios = short.effects("ratio").estimate / res.effects("ratio").estimate
+        assert_allclose(found.benchmark_frame(scale="ratio").change[name], ratios[1:], rtol=1e-7)
+    named = res.sensitivity(benchmark={"rest": ["group", "x2"]}).benchmarks
+    assert_allclose(named.loc["rest"], found.benchmarks.loc["x2 + group"])
+
+
+def test_a_bound_that_reassures_falsely_is_marked():
+    """x2 predicts the treatment and the outcome, but not the mediator. u does not predict d."""
+    res = build(draw(2000)).fit().sensitivity(benchmark="x2")
+    row = res.benchmarks.loc[("x2", "NDE0")]
+    assert row.cf_d < 0.005 and abs(row.change) > 2 * (row.upper - row.lower)
+    assert "NDE0 *" in str(res.summary()) and "bound for x2" in " ".join(res.summary().notes)
+    honest = build(confounded(2000, 0, 1.0), formula="y ~ x1 + u").fit().sensitivity(benchmark="u")
+    assert "*" not in str(honest.summary())
+
+
+def test_multiples_multiply_the_bias_and_have_the_limits_of_their_strengths():
+    res = build(
+        confounded(500, 0, 0.8).assign(v=lambda d: d.u + 3 * np.sin(d.index * 9.0)),
+        formula="y ~ x1 + v",
+    ).fit()
+    frame = res.sensitivity(benchmark="v", multiples=[1, 3]).benchmark_frame(0.1)
+    widths = frame.upper - frame.lower
+    assert (widths > 0).all()
+    assert_allclose(widths["3 x v"], 3 * widths["v"])
+    assert_allclose(res.sensitivity(benchmark="3 x v").benchmark_frame(0.1), frame.loc[["3 x v"]])
+    row, limits = frame.loc[("3 x v", "NIE0")], ["ci_lower", "ci_upper"]
+    direct = res.sensitivity(row.cf_y, row.cf_d).summary_frame(0.1).loc["NIE0"]
+    assert_allclose(row[limits], direct[limits])
+
+
+def test_a_benchmark_does_not_depend_on_how_an_interaction_is_written():
+    data = DATA.assign(h=DATA.group)
+    fits = (build(data, formula="y ~ x1 + h", mediators=terms).fit() for terms in ("m*h", "m:h"))
+    crossed, nested = (res.sensitivity(benchmark="h").benchmarks for res in fits)
+    assert_allclose(crossed, nested, atol=1e-7)
+    plain = build(data, formula="y ~ x1").fit().params
+    whole = build(data, formula="y ~ x1 + h", mediators="m:h").fit().params
+    assert_allclose(nested.change, (plain - whole)[1:], atol=1e-7)
+
+
+def test_bounds_and_benchmarks_use_the_outcome_family():
+    data = DATA.assign(y=(DATA.y > 0.5) * 1)
+    res = build(data).fit(outcome_family="binomial")
+    found, treated = res.sensitivity(1, 0.5, benchmark="x2"), data[data.d == 1]
+
+    def residual_variance(formula, weights=None):
+        fit = smf.glm(formula, treated, family=sm.families.Binomial(), var_weights=weights).fit()
+        return np.average(fit.resid_response**2, weights=weights)
+
+    squares = len(treated) * (res.weights["Y1M0"] ** 2).sum()
+    row = found.summary_frame().loc["NIE1"]
+    assert_allclose((row.upper - row.estimate) ** 2, residual_variance("y ~ x1 + x2 + m") * squares)
+    first = res.weights["Y1M1"][treated.index] * len(treated)
+    short, long = (residual_variance(f, first) for f in ("y ~ x1 + m", "y ~ x1 + x2 + m"))
+    assert found.benchmarks.cf_y["x2", "NIE1"] == pytest.approx(short / long - 1)
+    without = build(data, formula="y ~ x1").fit(outcome_family="binomial")
+    assert_allclose(found.benchmarks.change, (without.params - res.params)[1:], atol=1e-7)
+
+
+def test_bounds_on_a_ratio_scale_move_the_cross_world_mean():
+    res = build(DATA.assign(y=(DATA.y > 0.5) * 1)).fit(cov_type="HC0")
+    means, found = res.potential_outcomes.estimate, res.sensitivity(0.1, 0.1)
+    bias = (found.summary_frame().upper - res.params)["NIE1"]
+    frame = found.summary_frame(scale="risk_ratio")
+    assert_allclose(
+        frame.loc["NIE1", ["lower", "upper"]], means.Y1M1 / (means.Y1M0 + np.array([bias, -bias]))
+    )
+    assert_allclose(
+        frame.loc["NDE0", ["lower", "upper"]], (means.Y1M0 + np.array([-bias, bias])) / means.Y0M0
+    )
+    limits = ["ci_lower", "ci_upper"]
+    unconfounded = res.sensitivity(0, 0).summary_frame(scale="odds_ratio")
+    assert_allclose(unconfounded[limits], res.effects("odds_ratio")[limits][1:])
+    extreme = res.sensitivity(1, 0.99).summary_frame(scale="odds_ratio")
+    assert_allclose(extreme[limits], [[0, np.inf]] * 4)
