@@ -48,6 +48,9 @@ def measure_benchmarks(record: Record, benchmark: Any, multiples: Any) -> Benchm
             strengths[label] = np.column_stack([k * cf_y, k * cf_d / (1 + (k - 1) * cf_d)])
             changes[label] = change
     notes = []
+    if unknown := [name for name, own in changes.items() if np.isnan(own).all()]:
+        text = f"The model cannot be fitted without {listed(unknown)}, so the change is unknown."
+        notes.append(Note(text))
     if capped := [name for name, own in strengths.items() if (own > 1).any()]:
         text = (
             f"No confounder can explain as much of the outcome as {listed(capped)}: less than that "
@@ -109,9 +112,13 @@ def _measure(record: Record, name: str, columns: set[str]) -> tuple[Array, Array
 def _change(record: Record, columns: set[str]) -> Array:
     """The means without `columns`, less those with them, in the sample as it was drawn."""
     method, longer = record.fit.method, record.estimate.weighting
-    shorter = method.scheme.weigh(without_columns(longer.sample, columns), record.estimand)
-    short, long = (Estimate(own, method.estimator, method.family) for own in (shorter, longer))
-    return short.means - long.means
+    try:
+        shorter = method.scheme.weigh(without_columns(longer.sample, columns), record.estimand)
+        short, long = (Estimate(own, method.estimator, method.family) for own in (shorter, longer))
+        return short.means - long.means
+    except EstimationError:
+        # The bounds stand without it.
+        return np.full(len(record.fit.means), np.nan)
 
 
 def _as_if_randomised(weighting: Weighting) -> Sample:

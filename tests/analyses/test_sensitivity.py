@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import statsmed
 from statsmed import OptionError
+from statsmed.analyses import benchmarks
 from statsmed.analyses.sensitivity import BiasScale
 
 DATA = draw()
@@ -291,3 +292,15 @@ def test_bounds_on_a_ratio_scale_move_the_cross_world_mean():
     assert_allclose(unconfounded[limits], res.effects("odds_ratio")[limits][1:])
     extreme = res.sensitivity(1, 0.99).summary_frame(scale="odds_ratio")
     assert_allclose(extreme[limits], [[0, np.inf]] * 4)
+
+
+def test_bounds_stand_where_the_fit_without_a_covariate_fails(monkeypatch):
+    def fail(*_):
+        raise statsmed.EstimationError("No solution.")
+
+    res = build(DATA).fit()
+    expected = res.sensitivity(benchmark="x1").benchmarks.assign(change=np.nan)
+    monkeypatch.setattr(benchmarks, "Estimate", fail)
+    found = res.sensitivity(benchmark="x1")
+    assert_allclose(found.benchmarks, expected)
+    assert "without x1, so the change is unknown" in " ".join(found.summary().notes)
