@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsmed._options import counted
 from statsmed.data.frames import as_series, column, shape_of
 from statsmed.errors import DataError
 from statsmed.numerics.linalg import Array
@@ -83,8 +84,8 @@ class Rows:
         if len(values) == len(self.index):
             return values
         raise DataError(
-            f"{name} has {len(values)} values, but the data have {self.n_source} rows, of which "
-            f"{len(self.index)} are used. Give one value for each row, or a column name."
+            f"{name} has {counted(len(values), 'value')}, but the data have {self.n_source} rows, "
+            f"of which {len(self.index)} are used. Give one value for each row, or a column name."
         )
 
     def _align_labels(self, values: pd.Series, name: str, frame: pd.DataFrame | None) -> pd.Series:

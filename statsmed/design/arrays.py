@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsmed._options import counted
 from statsmed.data import dtypes
 from statsmed.data.frames import as_frame, as_series, column, shape_of
 from statsmed.errors import DataError
@@ -87,8 +88,8 @@ class Joined:
         table, labelled = _table(values, role)
         if self.length not in (None, len(table)):
             raise DataError(
-                f"{role} has {len(table)} rows, but endog has {self.length}. Give each input one "
-                "row for each observation."
+                f"{role} has {counted(len(table), 'row')}, but endog has {self.length}. Give each "
+                "input one row for each observation."
             )
         self.length = len(table)
         if labelled:
@@ -134,7 +135,7 @@ def _table(values: Any, role: str) -> tuple[pd.DataFrame, bool]:
     if len(shape) == 1 and not getattr(getattr(values, "dtype", None), "names", None):
         return as_series(values).to_frame(), isinstance(values, pd.Series)
     if shape[1:] > (MAX_COLUMNS + _SPARE_COLUMNS,):
-        raise too_wide(shape[1], f"{role} has {shape[0]:,} rows and {shape[1]:,} columns.")
+        raise too_wide(shape[1], f"{role} has {counted(shape[0], 'row')} and {shape[1]:,} columns.")
     if isinstance(values, pd.DataFrame):
         return values, True
     if hasattr(values, "toarray"):

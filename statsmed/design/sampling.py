@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmed._options import listed
+from statsmed._options import counted, listed
 from statsmed.data import dtypes
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
@@ -155,8 +155,9 @@ def read_scores(scores: Any, design: Design, frame: pd.DataFrame | None) -> Arra
         outside = ~((values > 0) & (values < 1)) & design.has_weight
         if outside.any():
             raise DataError(
-                f"In {outside.sum()} rows, {describe(given, role)} is missing or not strictly "
-                "between 0 and 1. Mend those scores, or leave the rows out with subset=."
+                f"In {counted(int(outside.sum()), 'row')}, {describe(given, role)} is missing or "
+                "not strictly between 0 and 1. Mend those scores, or leave the rows out with "
+                "subset=."
             )
         columns.append(values)
     return np.column_stack(columns)

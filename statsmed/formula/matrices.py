@@ -14,6 +14,7 @@ from patsy import Term as PatsyTerm
 from patsy.contrasts import Treatment, code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
+from statsmed._options import counted
 from statsmed.data import dtypes
 from statsmed.data.dtypes import Levels
 from statsmed.data.rows import Rows
@@ -142,11 +143,12 @@ def factor_columns(factor: Factor, full: bool, values: Values) -> _Choices:
     try:
         contrast = code_contrast_matrix(full, value.levels, value.contrast, default=Treatment)
         if len(contrast.matrix) != len(value.levels):
-            raise ValueError(f"it has {len(contrast.matrix)} rows")
+            raise ValueError(f"it has {counted(len(contrast.matrix), 'row')}")
     except Exception as error:  # A contrast may be any object of the caller's.
         raise DataError(
-            f"The contrast of {factor.name} does not fit the {len(value.levels)} levels in the "
-            f"rows used ({getattr(error, 'message', error)}). Mend it, or leave it out."
+            f"The contrast of {factor.name} does not fit the "
+            f"{counted(len(value.levels), 'level')} in the rows used "
+            f"({getattr(error, 'message', error)}). Mend it, or leave it out."
         ) from error
     names = (factor.name + suffix for suffix in contrast.column_suffixes)
     return list(zip(names, contrast.matrix.T, strict=True))

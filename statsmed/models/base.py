@@ -30,6 +30,7 @@ from statsmed.models.options import read_family
 from statsmed.numerics.basis import CODED
 from statsmed.numerics.linalg import Array
 from statsmed.results.comparison import Comparison
+from statsmed.results.facts import headline
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.storage.saveable import Saveable
@@ -51,9 +52,11 @@ class MediationModel(Saveable, Model):
         The outcome. With `outcome_data`, the name of its column there.
     exog : array_like or None
         The covariates, with or without a constant column.
-    treatment, mediators, intermediates, sample_weights : array_like, str or list of str
-        A string names a column of `exog`, which is then no covariate. For blocks, `mediators` is
-        a list or a dict of these, or a table with a block in each column.
+    treatment : array_like or str
+        A string names a column of `exog`, which is then no covariate. So it does for
+        `mediators`, `intermediates` and `sample_weights`.
+    mediators : array_like, str, list or dict
+        For blocks: a list or a dict of these, or a table with a block in each column.
     """
 
     @strict_keywords
@@ -156,6 +159,19 @@ class MediationModel(Saveable, Model):
         missing : {"drop", "weight", "raise"}
             What to do with rows that lack a value the model uses. "weight" keeps in the
             population those that lack only the outcome or mediators, as missing at random.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> model = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "immigr ~ age + educ + gender + income",
+        ...     statsmed.datasets.load_framing(),
+        ...     treatment="treat",
+        ...     mediators=["emo", "p_harm"],
+        ...     estimand="paths",
+        ... )
+        >>> list(model.fit().params.index[-2:])
+        ['NIE1[emo]', 'NIE1[p_harm]']
         """
         spec = calls.from_formula(scope=caller_scope(2), **_arguments(locals()))
         design = build_design(spec, select_subset(spec, subset))
@@ -193,6 +209,9 @@ class MediationModel(Saveable, Model):
         self.data = ModelData(np.empty(0), hasconst=False)
         self.data.ynames, self.data.param_names = labels.outcome, labels.estimand.names
         self.data.xnames = ["Intercept", *(design.sample.basis.term_names(0) if design else ())]
+
+    def __repr__(self) -> str:
+        return headline(self, self.labels)
 
     @property
     def exog_names(self) -> list[str]:
@@ -280,8 +299,8 @@ class MediationModel(Saveable, Model):
             From "eif" and "ipw"; both by default. Regression imputation has neither.
         options : dict, optional
             Further ``fit`` options by method, as in ``{"minimal": {"tolerance": "stable"}}``.
-        cov_type, cov_kwds, use_t, outcome_family
-            As for ``fit``.
+        cov_type : str
+            As for ``fit``; and so are `cov_kwds`, `use_t` and `outcome_family`.
         """
         common = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
         return comparing.compare(self, methods, estimators, options or {}, common, outcome_family)

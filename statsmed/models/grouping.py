@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from statsmed._options import counted
 from statsmed.data.frames import shape_of
 from statsmed.design.build import build_design, require_unchanged
 from statsmed.design.record import Design
@@ -106,8 +107,8 @@ def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
         )
     if not 2 <= n_levels <= _MAX_GROUPS:
         raise DataError(
-            f"{name} has {n_levels} levels, and fit_by needs from 2 to {_MAX_GROUPS}. Cut a "
-            "continuous variable into groups with pd.qcut."
+            f"{name} has {counted(n_levels, 'level')}, and fit_by needs from 2 to {_MAX_GROUPS}. "
+            "Cut a continuous variable into groups with pd.qcut."
         )
 
 

@@ -100,6 +100,18 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         ------
         InfeasibleBalanceError
             If no weights meet the tolerances. It names the terms, and what to do.
+
+        Examples
+        --------
+        >>> import statsmed
+        >>> model = statsmed.MinimalWeightsMediation.from_formula(
+        ...     "immigr ~ age + educ + gender + income",
+        ...     statsmed.datasets.load_framing(),
+        ...     treatment="treat",
+        ...     mediators="emo + p_harm",
+        ... )
+        >>> print(round(model.fit().params["NIE1"], 3))
+        0.141
         """
         check_choice("estimator", estimator, ("eif", "ipw"))
         conjugate_of(dispersion, nonnegative)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from statsmed._options import check_choice, check_range, suggestion
+from statsmed._options import check_choice, check_range, counted, suggestion
 from statsmed.design.record import Design, Labels
 from statsmed.errors import DataError, OptionError
 from statsmed.numerics.basis import CODED, HELD
@@ -29,7 +29,7 @@ def read_tolerances(tolerance: Any, design: Design) -> tuple[Tolerance, ...]:
     if len(pair) != 2:
         raise OptionError(
             "tolerance must be a number, a pair (step 1, step 2), a dict from term to number, "
-            f"'stable', 'auto' or 'tune'; it has {len(pair)} entries."
+            f"'stable', 'auto' or 'tune'; it has {counted(len(pair), 'entry', 'entries')}."
         )
     by_depth: list[Tolerance] = []
     for step, given in enumerate(pair, start=1):

@@ -44,10 +44,14 @@ def linear(
         Rows in a sample.
     k : int
         Covariates, at least 3.
-    intercept, selection : float
-        They set the share treated, and how far the arms differ.
-    shift, curvature : float
-        How far the treatment moves the mediator, and a bend in the outcome that the model lacks.
+    intercept : float
+        It sets the share treated.
+    selection : float
+        How far the arms differ.
+    shift : float
+        How far the treatment moves the mediator.
+    curvature : float
+        A bend in the outcome that the model lacks.
     """
     check_count("n", n, 1)
     check_count("k", k, 3)

@@ -41,7 +41,7 @@ class PropensityWeights(Scheme):
         return f"inverse-probability weights ({self.source} scores{clipping})"
 
     def remarks(self, weighting: Weighting) -> list[Note]:
-        if not self.trim:
+        if not any(own.report.clipped for own in weighting.steps.values()):
             return []
         counts = ", ".join(
             f"{counted(own.report.clipped or 0, 'score')} for {own.task.step.name}"
