@@ -1,4 +1,4 @@
-"""Regenerate the tables of Kawato's paper, beside its own figures, as Markdown.
+"""Regenerate the tables of Kawato's paper, beside its own figures, in results/replication.md.
 
 OPENBLAS_NUM_THREADS=1 python docs/studies/paper.py --jobs 2
 """
@@ -9,6 +9,7 @@ import argparse
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -274,19 +275,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--grid-size", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument(
+        "--file", type=Path, default=Path(__file__).parent / "results" / "replication.md"
+    )
     options = parser.parse_args(arguments)
 
     # With one seed, a design's settings are compared on the same samples.
     run = partial(simulation.monte_carlo, reps=options.reps, rng=options.seed, n_jobs=options.jobs)
+    tables = []
     for family, settings in (("TS", "ABC"), ("WC", "AB")):
         for setting in settings if family in options.only else ():
-            print(simulation_table(run, family, setting), flush=True)
+            tables.append(simulation_table(run, family, setting))
     if "x4" in options.only:
-        print(simulation_table(run, "TS", "C", summed_x4=True), flush=True)
+        tables.append(simulation_table(run, "TS", "C", summed_x4=True))
     if "tuning" in options.only:
-        print(tuning_table(partial(run, reps=options.tuning_reps), options.grid_size), flush=True)
+        tables.append(tuning_table(partial(run, reps=options.tuning_reps), options.grid_size))
     if "framing" in options.only:
-        print(framing_table())
+        tables.append(framing_table())
+    options.file.write_text("\n".join(tables), "utf-8")
 
 
 if __name__ == "__main__":

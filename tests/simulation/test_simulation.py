@@ -351,18 +351,18 @@ def test_bad_input(call, message):
         call()
 
 
-def run_study(name, arguments, capsys):
-    """The printed tables, by title, as rows of cells."""
-    runpy.run_path(str(STUDIES / name))["main"](arguments.split())
-    sections = [each.splitlines() for each in capsys.readouterr().out.split("### ")[1:]]
+def run_study(name, arguments, file):
+    """The written tables, by title, as rows of cells."""
+    runpy.run_path(str(STUDIES / name))["main"]([*arguments.split(), "--file", str(file)])
+    sections = [each.splitlines() for each in file.read_text("utf-8").split("### ")[1:]]
     return {
         title: [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][1:]
         for title, *lines in sections
     }
 
 
-def test_paper_script_prints_every_table(capsys):
-    tables = run_study("paper.py", "--reps 2 --tuning-reps 2 --grid-size 3", capsys)
+def test_paper_script_writes_every_table(tmp_path):
+    tables = run_study("paper.py", "--reps 2 --tuning-reps 2 --grid-size 3", tmp_path / "tables.md")
     assert [len(rows) for rows in tables.values()] == [22, 22, 20, 22, 22, 6, 8, 40]
     assert not any("nan" in cell for rows in tables.values() for row in rows for cell in row)
     assert tables["TS (B)"][3][:2] == ["500", "logit ipw"]
