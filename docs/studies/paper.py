@@ -1,4 +1,4 @@
-"""Regenerate the tables of Kawato's paper, beside its own figures, in results/replication.md.
+"""Regenerate the tables of Kawato's paper, beside its own figures, in results/paper-*.csv.
 
 OPENBLAS_NUM_THREADS=1 python docs/studies/paper.py --jobs 2
 """
@@ -6,7 +6,7 @@ OPENBLAS_NUM_THREADS=1 python docs/studies/paper.py --jobs 2
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from statsmed.simulation import Design, MonteCarloResults, Trial
 
 Method = Callable[[Trial], Any]
 Run = Callable[[Design, dict[str, Method]], MonteCarloResults]
+Rows = Iterator[dict[str, Any]]
 
 DESIGNS: dict[str, Callable[..., Design]] = {
     "TS": simulation.tchetgen_shpitser,
@@ -138,35 +139,19 @@ NIE1 cbps       0.034 0.000588    0.161    0.028 0.000419    0.166
 """
 
 
-def published(table: str, *key: object) -> list[str]:
+def published(table: str, *key: object) -> list[float]:
     """The figures on the line that starts with `key`."""
     start = list(map(str, key))
     lines = map(str.split, table.splitlines())
-    return next(line[len(key) :] for line in lines if line[: len(key)] == start)
+    return next([*map(float, line[len(key) :])] for line in lines if line[: len(key)] == start)
 
 
-def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
-    return "\n".join([f"### {title}", "", lines[0], "|" + "---|" * len(header), *lines[1:], ""])
-
-
-def with_error(row: pd.Series, measure: str) -> str:
-    """Two decimals, or more where the Monte Carlo error needs them."""
-    error = row[f"{measure}_mcse"]
-    decimals = 4 if error < 0.001 else 3 if error < 0.01 else 2
-    return f"{row[measure]:.{decimals}f} ({error:.{decimals}f})"
-
-
-def problems(studies: dict[int, MonteCarloResults]) -> str:
-    found = []
-    for n, study in studies.items():
-        # A weighting's two estimators share their weights, so they are counted together.
-        table = study.problems.assign(method=[m.split()[0] for m in study.problems["method"]])
-        for category, own in table.groupby("category"):
-            counts = own.groupby("method")["rep"].nunique()
-            shown = ", ".join(f"{name} {count}" for name, count in counts.items())
-            found.append(f"n = {n}, `{category}`: {shown}")
-    return f"Samples with a failure or a warning: {'; '.join(found) or 'none'}.\n"
+def beside(row: pd.Series, **paper: float) -> dict[str, float]:
+    """Our measures and their Monte Carlo errors, each with the paper's."""
+    cells = {name: row[name] for name in ("failed", "warned")}
+    for name, theirs in paper.items():
+        cells |= {name: row[name], f"{name}_mcse": row[f"{name}_mcse"], f"{name}_paper": theirs}
+    return cells
 
 
 def both_estimators(name: str, fit: Method) -> dict[str, Method]:
@@ -185,7 +170,7 @@ def impute(trial: Trial) -> statsmed.MediationResults:
     return trial.model(statsmed.RegressionMediation, **own).fit(cov_type="HC0")
 
 
-def simulation_table(run: Run, family: str, setting: str, summed_x4: bool = False) -> str:
+def design_rows(run: Run, family: str, setting: str, summed_x4: bool = False) -> Rows:
     methods: dict[str, Method] = {}
     if summed_x4:
         methods = {f"{name} eif": partial(weigh, name) for name in ("minimal", "logit", "true")}
@@ -194,26 +179,26 @@ def simulation_table(run: Run, family: str, setting: str, summed_x4: bool = Fals
             methods |= both_estimators(name, partial(weigh, name))
         if setting != "C":
             methods["regression"] = impute
-    rows, studies = [], {}
+    title = f"{family} ({setting})" + (", with the other x4" if summed_x4 else "")
     for n in SIZES:
         design = DESIGNS[family](n, setting)
         if summed_x4:
             design = replace(design, draw=partial(draw_with_summed_x4, design))
-        studies[n] = run(design, methods)
-        frame = studies[n].summary_frame()
+        frame = run(design, methods).summary_frame()
         for method in methods:
             figures = published(PAPER_SIMULATIONS, family, setting, n, method.split()[0])
             paper = np.reshape(figures, (-1, 2, 2))[int(method.endswith("ipw"))]
-            cells = []
             for effect, (bias, variance) in zip(DIRECT, paper, strict=True):
                 row = frame.loc[method, effect]
-                if setting == "C":
-                    bias = f"{float(bias) - row['truth']:.3f}"
-                cells += [with_error(row, "bias"), bias, with_error(row, "variance"), variance]
-            rows.append([n, method, *cells])
-    title = f"{family} ({setting})" + (", with the other x4" if summed_x4 else "")
-    header = [each for e in DIRECT for each in (f"{e} bias", "paper", f"{e} variance", "paper")]
-    return markdown(title, ["n", "Method", *header], rows) + "\n" + problems(studies)
+                cells = beside(row, bias=bias - row["truth"] * (setting == "C"), variance=variance)
+                yield {"design": title, "n": n, "method": method, "effect": effect} | cells
+
+
+def simulation_rows(run: Run) -> Rows:
+    for family, settings in ("TS", "ABC"), ("WC", "AB"):
+        for setting in settings:
+            yield from design_rows(run, family, setting)
+    yield from design_rows(run, "TS", "C", summed_x4=True)
 
 
 def draw_with_summed_x4(design: Design, rng: np.random.Generator) -> pd.DataFrame:
@@ -222,24 +207,21 @@ def draw_with_summed_x4(design: Design, rng: np.random.Generator) -> pd.DataFram
     return data.assign(x4=(data["z2"] + data["z4"] + 20) ** 2)
 
 
-def tuning_table(run: Run, grid_size: int) -> str:
+def tuning_rows(run: Run, grid_size: int) -> Rows:
     def tuned(trial: Trial) -> statsmed.MediationResults:
         options = {"grid_size": grid_size, "n_resamples": 50, "rng": trial.rng}
         return trial.model().fit(tolerance="tune", cov_type="HC0", **options)
 
     methods = both_estimators("exact", partial(weigh, "minimal")) | both_estimators("tuned", tuned)
-    study = run(simulation.wong_chan(500, "B"), methods)
-    frame, rows = study.summary_frame(), []
+    frame = run(simulation.wong_chan(500, "B"), methods).summary_frame()
     for method in methods:
         for effect in DIRECT:
-            ours = [with_error(frame.loc[method, effect], m) for m in ("bias", "variance", "mse")]
-            pairs = zip(ours, published(PAPER_TUNING, *method.split(), effect), strict=True)
-            rows.append([method, effect, *(cell for pair in pairs for cell in pair)])
-    header = ["Method", "Effect", "Bias", "paper", "Variance", "paper", "MSE", "paper"]
-    return markdown("Tuning", header, rows) + "\n" + problems({500: study})
+            bias, variance, mse = published(PAPER_TUNING, *method.split(), effect)
+            cells = beside(frame.loc[method, effect], bias=bias, variance=variance, mse=mse)
+            yield {"method": method, "effect": effect} | cells
 
 
-def framing_table() -> str:
+def framing_rows() -> Rows:
     model = statsmed.MinimalWeightsMediation.from_formula(
         FRAMING_FORMULA,
         statsmed.datasets.load_framing(),
@@ -247,52 +229,45 @@ def framing_table() -> str:
         mediators="p_harm + emo + anx_score",
     )
     comparison = model.compare(["minimal", "logit", "logit_trimmed", "cbps"])
-    rows = []
     for effect in ("ATE", "NDE0", "NDE1", "NIE0", "NIE1"):
         for method, estimator in comparison.order:
             res, name = comparison[method, estimator], method.removeprefix("logit_")
             figures = published(PAPER_FRAMING, effect, name)
             estimate, variance, pvalue = figures[:3] if estimator == "eif" else figures[3:]
             own, theorem = res.summary_frame().loc[effect], res.get_robustcov_results("eif")
-            rows.append(
-                [
-                    *(effect, f"{name} {estimator}", f"{own['estimate']:.3f}", estimate),
-                    f"{theorem.bse[effect] ** 2:.6f}" if theorem.cov_type == "eif" else "",
-                    *(f"{own['std_err'] ** 2:.6f}", variance, f"{own['pvalue']:.3f}", pvalue),
-                    f"{own['ci_lower']:.3f} to {own['ci_upper']:.3f}",
-                ]
-            )
-    header = ["Effect", "Method", "Estimate", "paper", "`eif` variance", "Default variance"]
-    return markdown("Framing", [*header, "paper", "p", "paper", "95% interval"], rows)
+            yield {
+                "effect": effect,
+                "method": f"{name} {estimator}",
+                **own[["estimate", "pvalue", "ci_lower", "ci_upper"]],
+                "variance": own["std_err"] ** 2,
+                "variance_eif": theorem.bse[effect] ** 2 if theorem.cov_type == "eif" else np.nan,
+                "estimate_paper": estimate,
+                "pvalue_paper": pvalue,
+                "variance_paper": variance,
+            }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parts = ["TS", "WC", "x4", "tuning", "framing"]
+    parts = ["simulations", "tuning", "framing"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--reps", type=int, default=2000)
     parser.add_argument("--tuning-reps", type=int, default=100)
     parser.add_argument("--grid-size", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument(
-        "--file", type=Path, default=Path(__file__).parent / "results" / "replication.md"
-    )
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args(arguments)
 
     # With one seed, a design's settings are compared on the same samples.
-    run = partial(simulation.monte_carlo, reps=options.reps, rng=options.seed, n_jobs=options.jobs)
-    tables = []
-    for family, settings in (("TS", "ABC"), ("WC", "AB")):
-        for setting in settings if family in options.only else ():
-            tables.append(simulation_table(run, family, setting))
-    if "x4" in options.only:
-        tables.append(simulation_table(run, "TS", "C", summed_x4=True))
-    if "tuning" in options.only:
-        tables.append(tuning_table(partial(run, reps=options.tuning_reps), options.grid_size))
-    if "framing" in options.only:
-        tables.append(framing_table())
-    options.file.write_text("\n".join(tables), "utf-8")
+    run = partial(simulation.monte_carlo, reps=options.reps, rng=1, n_jobs=options.jobs)
+    tables = {
+        "simulations": simulation_rows(run),
+        "tuning": tuning_rows(partial(run, reps=options.tuning_reps), options.grid_size),
+        "framing": framing_rows(),
+    }
+    for name in options.only:
+        path = options.folder / f"paper-{name}.csv"
+        pd.DataFrame(tables[name]).to_csv(path, index=False, float_format="%.5g")
 
 
 if __name__ == "__main__":

@@ -351,25 +351,20 @@ def test_bad_input(call, message):
         call()
 
 
-def run_study(name, arguments, file):
-    """The written tables, by title, as rows of cells."""
-    runpy.run_path(str(STUDIES / name))["main"]([*arguments.split(), "--file", str(file)])
-    sections = [each.splitlines() for each in file.read_text("utf-8").split("### ")[1:]]
-    return {
-        title: [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][1:]
-        for title, *lines in sections
-    }
-
-
-def test_paper_script_writes_every_table(tmp_path):
-    tables = run_study("paper.py", "--reps 2 --tuning-reps 2 --grid-size 3", tmp_path / "tables.md")
-    assert [len(rows) for rows in tables.values()] == [22, 22, 20, 22, 22, 6, 8, 40]
-    assert not any("nan" in cell for rows in tables.values() for row in rows for cell in row)
-    assert tables["TS (B)"][3][:2] == ["500", "logit ipw"]
-    assert tables["TS (B)"][3][3::2] == ["0.371", "7.712", "0.412", "9.893"]
-    reproduced = [row for row in tables["Framing"] if row[1].split()[0] in ("minimal", "logit")]
+def test_the_paper_script_writes_what_the_manual_reads(tmp_path):
+    small = f"--reps 2 --tuning-reps 2 --grid-size 3 --folder {tmp_path}"
+    runpy.run_path(str(STUDIES / "paper.py"))["main"](small.split(maxsplit=7))
+    for part in "simulations", "tuning", "framing":
+        written, published = (
+            pd.read_csv(folder / f"paper-{part}.csv") for folder in (tmp_path, STUDIES / "results")
+        )
+        fixed = "." if part == "framing" else "design|^n$|method|effect|_paper"
+        pd.testing.assert_frame_equal(
+            written.filter(regex=fixed), published.filter(regex=fixed), rtol=1e-3
+        )
+    reproduced = written[written["method"].str.match("minimal|logit")]
     assert len(reproduced) == 20
-    assert [row[2] for row in reproduced] == [row[3] for row in reproduced]
+    np.testing.assert_allclose(reproduced["estimate"], reproduced["estimate_paper"], atol=5e-4)
 
 
 def test_the_simulation_script_writes_what_the_manual_reads(tmp_path):
