@@ -2,7 +2,7 @@
 
 from statsmed.simulation.design import Design
 from statsmed.simulation.linear import clustered, linear
-from statsmed.simulation.nonlinear import smooth, stepped, transformed, wide
+from statsmed.simulation.nonlinear import rugged, smooth, stepped, transformed, wide
 from statsmed.simulation.paper import tchetgen_shpitser, wong_chan
 from statsmed.simulation.results import MonteCarloResults
 from statsmed.simulation.runner import monte_carlo
@@ -31,6 +31,7 @@ __all__ = [
     "on_the_treated",
     "ordered_mediators",
     "parallel_mediators",
+    "rugged",
     "several_arms",
     "smooth",
     "stepped",

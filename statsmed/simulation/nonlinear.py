@@ -102,6 +102,28 @@ def stepped(n: int = 1000) -> Design:
     return _design(_draw_stepped, n, 4, natural_effects(_stepped_mean))
 
 
+@strict_keywords
+def rugged(n: int = 1000) -> Design:
+    """A J-shaped effect of age, a count, a ratio, and a binary mediator.
+
+    The age x1 is uniform on (20, 80), x2 is Poisson with mean 2, the logarithms of x3 and x4 are
+    normal with mean 0 and standard deviation 0.4, and x5 is 0 or 1 with equal chances. x6 to x8,
+    which do not matter, and u are standard normal. A bracket is 1 where it holds::
+
+        frailty = ((x1 - 35) / 30)^2    visits = min(x2, 3)    burden = min(x3 / x4, 2)
+
+        logit P(d = 1) = 0.7 frailty + 0.4 visits + 0.8 burden - 0.4 x5 - 1.9
+        P(m = 1) = 0.15 + 0.3 d + 0.15 frailty + 0.15 [x2 = 0]
+        y = 0.5 d + m + 0.5 d m + frailty (1 + 0.5 x5) + 0.4 visits + burden + u
+
+    Parameters
+    ----------
+    n : int
+        Rows in a sample.
+    """
+    return _design(_draw_rugged, n, 8, natural_effects(_rugged_mean))
+
+
 def _design(
     draw: Callable[[int, np.random.Generator], pd.DataFrame],
     n: int,
@@ -198,3 +220,24 @@ def _draw_stepped(n: int, rng: np.random.Generator) -> pd.DataFrame:
     baseline = 1.2 * high - low * (1 + (x4 == "c")) + middle + 0.5 * np.log(x1)
     y = _stepped_paths(d, m, m > 2, x4) + baseline + rng.standard_t(5, n)
     return _frame(y, d, m, x1, x2, x3, x4)
+
+
+def _rugged_chance(d: Array | int, frailty: Array | float, no_visit: Array | float) -> Array:
+    """The chance that the mediator is 1."""
+    return np.asarray(0.15 + 0.3 * d + 0.15 * frailty + 0.15 * no_visit)
+
+
+def _rugged_mean(a: int, b: int) -> float:
+    frailty = stats.uniform((20 - 35) / 30, 2).moment(2)
+    return float(0.5 * a + (1 + 0.5 * a) * _rugged_chance(b, frailty, stats.poisson.pmf(0, 2)))
+
+
+def _draw_rugged(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    x1, x2, x5 = rng.uniform(20, 80, n), rng.poisson(2, n), rng.binomial(1, 0.5, n)
+    x3, x4 = rng.lognormal(0, 0.4, (2, n))
+    *idle, u = rng.standard_normal((4, n))
+    frailty, visits, burden = ((x1 - 35) / 30) ** 2, np.minimum(x2, 3), np.minimum(x3 / x4, 2)
+    d = rng.binomial(1, expit(0.7 * frailty + 0.4 * visits + 0.8 * burden - 0.4 * x5 - 1.9))
+    m = rng.binomial(1, _rugged_chance(d, frailty, x2 == 0))
+    baseline = frailty * (1 + 0.5 * x5) + 0.4 * visits + burden
+    return _frame(0.5 * d + (1 + 0.5 * d) * m + baseline + u, d, m, x1, x2, x3, x4, x5, *idle)

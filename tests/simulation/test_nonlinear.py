@@ -13,6 +13,7 @@ from statsmed.errors import OptionError
 
 HIGH, LOW, MIDDLE = "I(1 * (x1 > 1.5))", "I(1 * (x2 < 0.5))", "I(1 * (abs(x3 - 0.5) < 0.2))"
 B, C, D = (f"I(1 * (x4 == '{level}'))" for level in "bcd")
+FRAILTY, VISITS, BURDEN = "I(((x1 - 35) / 30) ** 2)", "np.minimum(x2, 3)", "np.minimum(x3 / x4, 2)"
 
 # The documented equations, as each term's coefficient.
 EQUATIONS = {
@@ -46,6 +47,14 @@ EQUATIONS = {
         "y": {
             **{"d": 1, f"d:{B}": 0.5, "m": 0.4, "I(1 * (m > 2))": 1, "d:I(1 * (m > 2))": 0.5},
             **{HIGH: 1.2, LOW: -1, f"{LOW}:{C}": -1, MIDDLE: 1, "np.log(x1)": 0.5},
+        },
+    },
+    "rugged": {
+        "d": {FRAILTY: 0.7, VISITS: 0.4, BURDEN: 0.8, "x5": -0.4},
+        "m": {"d": 0.3, FRAILTY: 0.15, "I(1 * (x2 == 0))": 0.15},
+        "y": {
+            **{"d": 0.5, "m": 1, "d:m": 0.5},
+            **{FRAILTY: 1, f"{FRAILTY}:x5": 0.5, VISITS: 0.4, BURDEN: 1},
         },
     },
 }
