@@ -1,4 +1,4 @@
-"""The lines, curves, surfaces and boxes that the automatic learners choose from."""
+"""The lines, curves, surfaces, steps and boxes that the automatic learners choose from."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from statsmed.numerics.linalg import Array
@@ -95,13 +96,13 @@ def _orthonormalise(covariance: Array) -> tuple[Array, Array]:
 class Term:
     """Features whose coefficients share one prior variance.
 
-    A box is where each of `columns` has its score on one side of a cut; `cuts` holds each cut, and
-    whether the box is above it.
+    A step or a box has an edge for each of `columns`: the scores at which it is 0 and 1, with a
+    ramp between them.
     """
 
-    kind: Literal["lines", "score", "curve", "product", "surface", "box"]
+    kind: Literal["lines", "score", "curve", "product", "surface", "step", "box"]
     columns: tuple[int, ...]
-    cuts: tuple[tuple[float, bool], ...] = ()
+    edges: tuple[tuple[float, float], ...] = ()
 
     def features(self, shapes: Shapes, values: Array) -> Array:
         """One row for each row of `values`, which `shapes` made."""
@@ -114,12 +115,17 @@ class Term:
             left, right = sides(values, columns) * shapes.side_scales[columns, None]
             return (left[:, :, None] * right[:, None, :]).reshape(len(left), SURFACE_SIDE**2)
         factors = values[columns, :, SCORE]
-        if self.kind == "box":
-            cuts, above = np.transpose(self.cuts)[..., None]
-            factors = (factors > cuts) == above
+        if self.edges:
+            factors = ramps(factors, self.edges)
         return factors.prod(axis=0, dtype=float)[:, None]
 
 
 def sides(values: Array, columns: list[int]) -> Array:
     """The shapes whose products make surfaces, the score first."""
     return values[columns, :, SCORE : SCORE + SURFACE_SIDE]
+
+
+def ramps(scores: Array, edges: ArrayLike) -> Array:
+    """How far inside each edge a row is, from 0 to 1. `scores` has a row for each edge."""
+    outside, inside = np.transpose(edges)[..., None]
+    return np.clip((scores - outside) / (inside - outside), 0, 1)

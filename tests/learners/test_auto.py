@@ -17,6 +17,7 @@ TRUTHS = {
     "wave": lambda x: np.sin(2 * x[:, 0]) + x[:, 1] ** 2 / 2,
     "product": lambda x: x[:, 2] * x[:, 3],
     "surface": lambda x: 2 * np.tanh(x[:, 0]) * np.cos(1.5 * x[:, 1]),
+    "band": lambda x: 3.0 * (np.abs(x[:, 0]) < 0.5),
     "corner": lambda x: 3.0 * ((x[:, 0] > 0.3) & (x[:, 1] < 0)),
 }
 
@@ -49,6 +50,26 @@ def error(predicted, true):
 def test_it_learns_each_kind_of_shape(truth):
     x, y, new = draw(truth)
     assert error(predict(x, y, new), truth(new)) < 0.1 * truth(new).var()
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        lambda x: 1.0 * (x[:, 0] > 0.5) - (x[:, 1] < -0.3) + (np.abs(x[:, 2]) < 0.6),
+        lambda x: x[:, 0] + (x[:, 0] > 0.5) + np.sin(2 * x[:, 1]),
+        lambda x: 1.5 * np.maximum(x[:, 0] - 0.3, 0) - np.abs(x[:, 1]),
+    ],
+    ids=["thresholds", "a jump in a slope", "kinks"],
+)
+def test_thresholds_and_kinks(truth):
+    samples = [draw(truth, seed=seed) for seed in range(8)]
+    assert np.mean([error(predict(*sample), truth(sample[2])) for sample in samples]) < 0.03
+
+
+def test_terms_chosen_on_a_subsample_are_fitted_to_all_rows(monkeypatch):
+    monkeypatch.setattr("statsmed.learners.auto._MOST_CELLS", 0)
+    x, y, _ = draw(TRUTHS["line"], 30_000, 2)
+    assert_allclose(predict(x, y, x), least_squares(x, y, x), atol=1e-3)
 
 
 @pytest.mark.parametrize("n", [40, 400])
