@@ -214,17 +214,17 @@ def learners() -> Iterator[Study]:
     }
     others = {"dml": learned(PropensityMediation, score_learner="auto")}
     forest = {"random forest": learned(outcome_learner=RandomForestRegressor())}
-    yield Study("smooth, 1,000 rows", simulation.smooth(1000), auto, 600)
-    yield Study("smooth, 4,000 rows", simulation.smooth(4000), auto, 200)
-    yield Study("wide, 500 rows", simulation.wide(500), stable, 200)
+    yield Study("smooth, 1,000 rows", simulation.smooth(1000), auto, 500)
+    yield Study("smooth, 4,000 rows", simulation.smooth(4000), auto, 150)
+    yield Study("wide, 500 rows", simulation.wide(500), stable, 150)
     yield Study("transformed, 1,000 rows", simulation.transformed(1000), auto, 100)
     yield Study("stepped, 1,000 rows", simulation.stepped(1000), auto, 150)
     yield Study("rugged, 1,000 rows", simulation.rugged(1000), auto, 150)
     yield Study("linear, 500 rows", simulation.linear(500), auto | test, 300)
     yield Study(
-        "smooth, 1,000 rows: other uses", simulation.smooth(1000), plain | test | others, 100
+        "smooth, 1,000 rows: other uses", simulation.smooth(1000), plain | test | others, 60
     )
-    yield Study("smooth, 1,000 rows: forest", simulation.smooth(1000), auto | forest, 30)
+    yield Study("smooth, 1,000 rows: forest", simulation.smooth(1000), auto | forest, 20)
 
 
 PARTS = {
