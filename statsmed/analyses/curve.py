@@ -11,10 +11,14 @@ from scipy import stats
 
 from statsmed._options import check_alpha
 from statsmed.analyses.inference import critical_values, tidy
+from statsmed.design.follow_up import few_at_risk
 from statsmed.design.record import Survival
 from statsmed.design.survival import as_time
-from statsmed.errors import NotApplicableError, OptionError
+from statsmed.errors import DataWarning, NotApplicableError, Note, OptionError
+from statsmed.fitting.notes import censoring_notes
 from statsmed.fitting.record import Record
+from statsmed.means.estimate import Estimate
+from statsmed.numerics.follow_up import FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import Estimates
 
@@ -36,13 +40,23 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
             "The learners were fitted for one horizon. Fit without them for a curve, or with them "
             "once for each horizon."
         )
-    horizons, sandwich = _read_times(times, survival), record.sandwich
+    sample, sandwich = record.estimate.sample, record.sandwich
+    assert sample.follow_up is not None
+    given = _read_times(times, survival)
+    horizons = as_recorded(given, sample.follow_up.times)
+    if not horizons or max(horizons) > survival.last_time:
+        raise OptionError(
+            f"times must hold one or more times up to {survival.last_time:g}, where an arm's "
+            "follow-up ends. Leave out the later ones."
+        )
     names = [*estimand.means, *estimand.names]
     contrasts = np.vstack([np.eye(len(estimand.means)), estimand.contrasts])
     # The seed only settles the integration, so that one fit always gives one band.
     rng, signs, found, sketches = np.random.default_rng(0), None, [], []
     for horizon in horizons:
         own = sandwich.like(replace(record.estimate, horizon=horizon))
+        if horizon == max(horizons) > sample.follow_up.horizon:
+            _warn_of_late_faults(own.estimate, replace(sample.follow_up, horizon=horizon))
         scores = own.scores()
         covariance = own.covariance(scores)
         estimates = Estimates(own.estimate.means, covariance.matrix, covariance.degrees_of_freedom)
@@ -56,7 +70,7 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     margins = (critical_values(np.array(tails), df) * errors).ravel()
     frame = tidy(values.ravel(), errors.ravel(), df.ravel(), alpha, range(values.size))
     frame = frame.assign(band_lower=values.ravel() - margins, band_upper=values.ravel() + margins)
-    shown = pd.to_timedelta(horizons, unit="D") if survival.elapsed else pd.Index(horizons)
+    shown = pd.to_timedelta(given, unit="D") if survival.elapsed else pd.Index(given)
     index = pd.MultiIndex.from_product([shown, names], names=["time", "effect"])
     return frame.set_axis(index).reset_index()
 
@@ -65,13 +79,16 @@ def _read_times(times: Any, survival: Survival) -> list[float]:
     if times is None:
         return np.linspace(0, survival.horizon, _POINTS + 1)[1:].tolist()
     given = list(times) if np.ndim(times) else [times]
-    horizons = [as_time(each, survival.elapsed, "A time") for each in given]
-    if not horizons or max(horizons) > survival.last_time:
-        raise OptionError(
-            f"times must hold one or more times up to {survival.last_time:g}, where an arm's "
-            "follow-up ends. Leave out the later ones."
-        )
-    return horizons
+    return [as_time(each, survival.elapsed, "A time") for each in given]
+
+
+def _warn_of_late_faults(estimate: Estimate, follow_up: FollowUp) -> None:
+    """The fit warned only of what happens by its own horizon."""
+    notes = censoring_notes(estimate)
+    if fault := few_at_risk(follow_up, estimate.weighting.estimand, estimate.sample.cells):
+        notes.append(Note(f"{fault} End the curve earlier.", DataWarning))
+    for note in notes:
+        note.prefixed(f"With the curve's last time, {follow_up.horizon:g}, as horizon: ").emit()
 
 
 def _sketch(scores: Array, signs: Array) -> Array:

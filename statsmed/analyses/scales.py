@@ -108,6 +108,8 @@ def scaled_frame(
 
 
 def require_risk(labels: Labels) -> None:
+    if measure(labels) == "rmst":
+        raise NotApplicableError("E-values are for risk ratios. Fit with measure='risk'.")
     if measure(labels) != "risk":
         raise NotApplicableError(
             f"E-values are for risk ratios, and the mean of {labels.outcome} is no risk: it runs "

@@ -13,7 +13,7 @@ from statsmed.data.ambiguous import near_duplicates
 from statsmed.data.frames import has_column, shape_of
 from statsmed.data.rows import Rows
 from statsmed.design.specification import Specification
-from statsmed.errors import DataError, OptionError
+from statsmed.errors import DataError, DataWarning, Note, OptionError
 from statsmed.estimands.estimand import MAX_ARMS
 from statsmed.numerics.linalg import Array
 
@@ -26,6 +26,7 @@ class Arms(NamedTuple):
     codes: Array
     labels: tuple[str, ...]
     n_compared: int
+    notes: list[Note]
 
 
 def read_arms(spec: Specification, used: Rows, weighted: Rows) -> Arms:
@@ -37,6 +38,11 @@ def read_arms(spec: Specification, used: Rows, weighted: Rows) -> Arms:
         # An arm without weight is better reported as an arm without rows.
         weighted = used.only(~used.take(dtypes.is_missing(column)))
     coded = dtypes.as_levels(weighted.take(column), f"The treatment {spec.treatment}")
+    fault = _lost_arms(spec, used)
+    if fault and len(coded.levels) < 2:
+        raise DataError(f"{fault} That leaves no two arms to compare. Check those rows' values.")
+    advice = "They are no arm of this fit, nor part of its population. Check those rows' values."
+    notes = [Note(f"{fault} {advice}", DataWarning)] if fault else []
     order, n_compared = _order(coded, spec)
     arms = np.argsort(order).astype(np.int8)[coded.codes]
     if weighted.selected is not None or weighted.complete is not None:
@@ -47,7 +53,21 @@ def read_arms(spec: Specification, used: Rows, weighted: Rows) -> Arms:
         arms = arm_of[codes]
     if first is not None:
         arms[first:] = len(order)
-    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared)
+    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, notes)
+
+
+def _lost_arms(spec: Specification, used: Rows) -> str | None:
+    """Name the treatment's levels that only incomplete rows have."""
+    if used.complete is None:
+        return None
+    chosen = np.arange(used.n_source) if used.selected is None else used.selected
+    column, positions = spec.source[spec.treatment], np.delete(chosen, used.complete)
+    dropped = column.take(positions[positions < (spec.n_experiment or used.n_source)])
+    lost = dropped[~dtypes.is_missing(dropped) & ~dropped.isin(used.take(column).unique())]
+    if not len(lost):
+        return None
+    levels = _tally(dtypes.as_levels(lost, f"The treatment {spec.treatment}"))
+    return f"All rows with {spec.treatment} = {levels} were dropped for missing values."
 
 
 def _order(coded: dtypes.Levels, spec: Specification) -> tuple[list[int], int]:

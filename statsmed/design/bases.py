@@ -20,10 +20,9 @@ def checked_basis(
     """The basis, its columns, and where the steps' rows do not overlap on them."""
     columns, counts = plan_columns(terms, placed.values)
     # Duplicates do not count against the rows, so only a hopeless design is refused this early.
-    sizes = [placed.cells[step.group.arm, 1:].sum() for step in estimand.steps]
+    sizes = [placed.cells[estimand.steps[j].group.arm, 1:].sum() for j in estimand.order]
     if min(sizes) <= 2 or len(columns) >= len(placed.order):
         checks.check_sizes(estimand, placed.cells, [max(count + 1, 2) for count in counts])
-    checks.check_sizes(estimand, placed.cells, [0] * len(counts))
     workspace = _fill(columns, counts[0], placed)
     checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
     faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)

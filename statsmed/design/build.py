@@ -54,7 +54,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
             own_basis = censoring_basis(spec, placed)
             follow_up, survival, remarks = read_follow_up(spec, placed, estimand, own_basis)
             outcome, notes = np.add(*follow_up.parts(follow_up.horizon)), notes + remarks
-            outcome_range = 0.0, 1.0 if follow_up.measure == "risk" else follow_up.horizon
+            outcome_range = 0.0, 1.0 if follow_up.measure == "risk" else survival.horizon
         basis, columns, faults = checked_basis(spec, spec.balanced, estimand, placed, outcome)
     notes += [*role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
     checks.check_blocks(spec, basis)
@@ -161,12 +161,15 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     }
     notes = [
         *(checks.constant_comparison_notes(values) if rows.selected is None else ()),
-        *sentinel_notes([spec.outcome], source, rows.only(placed.has_outcome)),
+        # The end of a study is a repeated time far from the others, too.
+        *sentinel_notes([spec.outcome], source, rows.only(placed.has_outcome), bool(follow_up)),
         *sentinel_notes(baseline, source, rows),
         *sentinel_notes(later, source, with_mediators),
         *event_notes(list(outcomes.values()), labels.outcome, list(outcomes)),
         *outcome_mediator_notes(spec, with_mediators),
         *loss_notes(spec, labels),
+        *placed.arms.notes,
+        *checks.cell_notes(sample, labels.estimand),
     ]
     if spec.n_experiment is not None:
         notes += overlap.second_sample_notes(placed)

@@ -17,7 +17,7 @@ from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.parser import term_name
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import group_rows
 
@@ -29,14 +29,15 @@ def read_follow_up(
 ) -> tuple[FollowUp, Survival, list[Note]]:
     call, rows = spec.survival, placed.rows.only(placed.has_outcome)
     assert call is not None
-    known_times, elapsed = read_times(call.outcome.time, spec.source, rows)
-    known_status, levels, notes = read_status(call.outcome, spec.source, rows)
-    notes += [Note(fault, DataWarning) for fault in label_faults(call.outcome.event.name, levels)]
-    times, status = placed.arranged(known_times), placed.arranged(known_status)
-    question = estimand.question
-    groups = dict.fromkeys(estimand.steps[mean].group for mean in estimand.identified)
-    spans = {question.describe(group): group_rows(placed.cells, group) for group in groups}
-    spans = {name: own for name, own in spans.items() if own.stop > own.start}
+    notes: list[Note] = []
+    if call.recorded is None:
+        times, elapsed = read_times(call.outcome.time, spec.source, rows)
+        status, levels, notes = read_status(call.outcome, spec.source, rows)
+        notes += [Note(text, DataWarning) for text in label_faults(call.outcome.event.name, levels)]
+    else:
+        times, status, elapsed = *map(rows.take, call.recorded[:2]), call.recorded[2]
+    times, status = placed.arranged(times), placed.arranged(status)
+    spans = _spans(estimand, placed.cells)
 
     def suggestion() -> str:
         value = _rounded_down(min(np.quantile(times[own], 0.8) for own in spans.values()))
@@ -48,7 +49,8 @@ def read_follow_up(
             f"A censored outcome needs a horizon: the time by which the {call.measure} is taken. "
             f"Choose it from the subject matter. {suggestion()}"
         )
-    horizon = as_time(call.horizon, elapsed, "horizon")
+    given = as_time(call.horizon, elapsed, "horizon")
+    (horizon,) = as_recorded([given], times)
     # Without censoring, all is known for ever.
     ends = {n: times[own].max() for n, own in spans.items() if (status[own] == CENSORED).any()}
     shortest = min(ends, key=ends.__getitem__, default="")
@@ -61,28 +63,40 @@ def read_follow_up(
         raise DataError(
             f"No event occurs by the horizon, {horizon:g}. Check its units, and the event's coding."
         )
-    few = [
-        f"{count} in {name}"
-        for name, own in spans.items()
-        if (counts := _counts(times[own], status[own], horizon))[2]
-        and (count := counts[3]) < _FEW_AT_RISK
-    ]
-    if few:
-        text = (
-            f"Few rows are still at risk at the horizon ({listed(few)}), so they stand in for all "
-            f"who were censored, and intervals may not cover. {suggestion()}"
-        )
-        notes.append(Note(text, DataWarning))
+    follow_up = FollowUp(times, status, horizon, call.measure, basis)
+    if fault := few_at_risk(follow_up, estimand, placed.cells):
+        notes.append(Note(f"{fault} {suggestion()}", DataWarning))
     arms = (group_rows(placed.cells, Group(arm, "outcome")) for arm in range(len(placed.cells)))
     survival = Survival(
         call.measure,
-        horizon,
+        given,
         elapsed,
         float(ends.get(shortest, np.inf)),
         None if call.terms is None else tuple(map(term_name, call.terms)),
         tuple(_counts(times[own], status[own], horizon) for own in arms),
     )
-    return FollowUp(times, status, horizon, call.measure, basis), survival, notes
+    return follow_up, survival, notes
+
+
+def _spans(estimand: Estimand, cells: Array) -> dict[str, slice]:
+    """The rows whose outcomes are averaged, by their description."""
+    groups = dict.fromkeys(estimand.steps[mean].group for mean in estimand.identified)
+    spans = {estimand.question.describe(group): group_rows(cells, group) for group in groups}
+    return {name: own for name, own in spans.items() if own.stop > own.start}
+
+
+def few_at_risk(follow_up: FollowUp, estimand: Estimand, cells: Array) -> str | None:
+    few = [
+        f"{counts[3]} in {name}"
+        for name, own in _spans(estimand, cells).items()
+        if (counts := _counts(follow_up.times[own], follow_up.status[own], follow_up.horizon))[2]
+        and counts[3] < _FEW_AT_RISK
+    ]
+    text = (
+        f"Few rows are still at risk at the horizon ({listed(few)}), so they stand in for all who "
+        "were censored, and intervals may not cover."
+    )
+    return text if few else None
 
 
 def _counts(times: Array, status: Array, horizon: float) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from statsmed._options import counted
 from statsmed.data.dtypes import Levels
 from statsmed.design.placement import Placement
 from statsmed.design.screening.checks import sentence
@@ -15,7 +16,7 @@ from statsmed.errors import DataWarning, Note
 from statsmed.estimands.estimand import Estimand, Step
 from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import values_at
-from statsmed.formula.matrices import Column
+from statsmed.formula.matrices import Column, plan_columns
 from statsmed.formula.parser import Terms
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import group_rows
@@ -28,12 +29,22 @@ def obstacles(estimand: Estimand, terms: Terms, placed: Placement) -> Iterator[t
     """The steps that no method can take, each with the reason.
 
     A mediator that never varies in a step's rows cannot be made to vary. Nor can it be held at a
-    value that it never takes there.
+    value that it never takes there, or takes in fewer rows than there are terms.
     """
     rows = [placed.order[group_rows(placed.cells, step.group)] for step in estimand.steps]
     for step, own in zip(estimand.steps, rows, strict=True):
-        if step.group.level is not None and not len(own):
+        if not len(own) and placed.cells[step.group.arm].any():
             yield step.name, f"{sentence(step.rows)} is empty."
+            continue
+        if step.group.level is not None:
+            count = plan_columns(terms, placed.values)[1][step.blocks]
+            if len(own) <= count + 1:
+                size = f"{counted(len(own), 'row')} for {counted(count, 'term')}"
+                yield (
+                    step.name,
+                    f"{sentence(step.rows)} has only {size}; merge its level with another.",
+                )
+                continue
         for variable, block in terms.mediator_blocks.items() if len(own) else ():
             if block > step.blocks or not len(goal := rows[step.parent_of(block)]):
                 continue
@@ -129,7 +140,8 @@ def _outside(goal: slice | Array, own: slice) -> list[slice | Array]:
 
 def _apart(matrix: Array, own: slice, others: list[slice | Array], wanted: Array) -> list[int]:
     """The columns in which the others go beyond the range of `own`, and touch it at most."""
-    if not others or not len(wanted):
+    # A single row, such as one that lost its outcome, is the most extreme by chance.
+    if sum(len(matrix[part, :0]) for part in others) < 2 or not len(wanted):
         return []
     first = others[0]
     near = matrix[own][:_GLANCE]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from statsmed._options import listed
 from statsmed.data import dtypes
 from statsmed.data.rows import Rows
 from statsmed.design.arms import Arms, read_arms, read_target
@@ -64,7 +65,10 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
     has_mediators, has_outcome = used.has_mediators[kept], used.has_outcome[kept]
     for present, what in (has_mediators, "the mediators"), (has_outcome, "the outcome"):
         if not present.any():
-            raise DataError(f"No row that is used has {what}. Check the columns and rows used.")
+            gaps = f", since values are missing in {listed(used.dropped)}" * bool(used.dropped)
+            raise DataError(
+                f"No row that is used has {what}{gaps}. Check the columns and rows used."
+            )
     arms = read_arms(spec, used.rows, rows)
     values = evaluate_known(spec, spec.all_terms, rows, has_mediators)
 

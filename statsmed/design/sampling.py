@@ -56,10 +56,13 @@ def read_levels(
     if is_text and "" in coded.levels:
         codes[codes == coded.levels.index("")] = -1
     if count := np.count_nonzero((codes < 0) & has_weight):
-        raise DataError(
-            f"{name} is missing in {count} of the {len(values)} rows used. Fill it in, or leave "
-            "those rows out with subset=."
-        )
+        remedy = "Fill it in, or leave those rows out with subset=."
+        if len(design.labels.cells) > len(design.labels.question.arms):
+            remedy = (
+                "It must be a full column of both data and outcome_data. In a frame without "
+                "clusters, give each row a label of its own, and all rows one new stratum if any."
+            )
+        raise DataError(f"{name} is missing in {count} of the {len(values)} rows used. {remedy}")
     levels = coded.levels
     if not has_weight.all():
         kept = np.unique(codes[codes >= 0 if weightless else has_weight])

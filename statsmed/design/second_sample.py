@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,21 @@ def _joined(parts: list[Any]) -> pd.Series:
             given[0].reindex(range(start, start + lacking + len(given[0]))).reset_index(drop=True)
         )
     if given[0].dtype != given[1].dtype:
-        given = [part.astype(object) for part in given]
+        joined = pd.concat([part.astype(object) for part in given], ignore_index=True)
+        return joined.astype(_shared_dtype(given))
     return pd.concat(given, ignore_index=True)
+
+
+def _shared_dtype(parts: list[pd.Series]) -> Any:
+    """A category in either frame is one in both, with the order of the fuller list of levels."""
+    if not any(map(dtypes.is_categorical, parts)):
+        return object
+    declared = [part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    lists = sorted((list(own.categories) for own in declared), key=len, reverse=True)
+    lists += [list(dtypes.as_levels(part.dropna(), str(part.name)).levels) for part in parts]
+    return pd.CategoricalDtype(
+        list(dict.fromkeys(chain(*lists))), any(own.ordered for own in declared)
+    )
 
 
 def checked(spec: Specification, experiment: pd.DataFrame, outcome_data: Any) -> Specification:
@@ -82,4 +96,5 @@ def checked(spec: Specification, experiment: pd.DataFrame, outcome_data: Any) ->
         return spec
     rows = Rows(experiment.index, len(experiment), None, None, spec.labelled)
     own = rows.align(spec.target, "target", experiment)
-    return replace(spec, target=np.append(own.to_numpy(), [False] * len(frames["outcome_data"])))
+    marks = np.append(own.to_numpy(), [False] * len(frames["outcome_data"]))
+    return replace(spec, target=pd.Series(marks, spec.source.frame.index, name=own.name))

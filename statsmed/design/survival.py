@@ -51,12 +51,17 @@ class Surv:
 
 
 class SurvivalCall(NamedTuple):
-    """`outcome` holds factors. `terms` are censoring's, unless they are the balanced ones."""
+    """`outcome` holds factors. `terms` are censoring's, unless they are the balanced ones.
+
+    `recorded` spares reading the outcome again. It has each source row's time and status, and
+    whether the times were time differences.
+    """
 
     outcome: Surv
     horizon: Any
     measure: str
     terms: tuple[Term, ...] | None
+    recorded: tuple[Array, Array, bool] | None = None
 
     @property
     def factor(self) -> Factor:
@@ -172,6 +177,11 @@ def as_time(value: Any, elapsed: bool, name: str) -> float:
             "time differences, so give a pd.Timedelta" if elapsed else "numbers, so give a number"
         )
         raise OptionError(f"{name} cannot be {value!r}: the times are {kind}.")
-    value = pd.Timedelta(value) / pd.Timedelta(days=1) if elapsed else value
+    try:
+        value = pd.Timedelta(value) / pd.Timedelta(days=1) if elapsed else value
+    except ValueError as error:
+        raise OptionError(
+            f"{name} cannot be {value!r}, which has no fixed length. Give pd.Timedelta(days=...)."
+        ) from error
     check_range(name, value, 0, np.inf, "[)")
     return float(value)

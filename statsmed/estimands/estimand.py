@@ -29,6 +29,7 @@ class Step:
     depth: int
     rows: str
     obstacle: str | None
+    second_sample: bool
 
     @property
     def description(self) -> str:
@@ -128,6 +129,7 @@ def assemble(kind: Kind, question: Question) -> Estimand:
             _depth(chain),
             question.describe(chain.group),
             next(filter(None, (obstacles.get(names[link]) for link in _links(chain))), None),
+            chain.group.arm == len(question.arms),
         )
         for chain, name in names.items()
     )

@@ -44,7 +44,7 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
         *_obstacle_notes(estimate.weighting.estimand),
         *_overlap_notes(estimate, design),
         *_collapse_notes(method, estimate, sizes),
-        *_censoring_notes(estimate),
+        *censoring_notes(estimate),
         *method.scheme.remarks(estimate.weighting),
     ]
     if not estimate.regressions_converged:
@@ -101,7 +101,7 @@ def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
     return [Note(" ".join(faults), OverlapWarning)] if faults else []
 
 
-def _censoring_notes(estimate: Estimate) -> list[Note]:
+def censoring_notes(estimate: Estimate) -> list[Note]:
     notes, follow_up, censoring = [], estimate.sample.follow_up, estimate.censoring
     if follow_up is None or censoring is None:
         return []
@@ -110,7 +110,7 @@ def _censoring_notes(estimate: Estimate) -> list[Note]:
         times, status = (
             own[estimate.sample.rows(rows)] for own in (follow_up.times, follow_up.status)
         )
-        lost = (status == CENSORED) & (times < follow_up.horizon)
+        lost = (status == CENSORED) & (times < censoring.horizon)
         if lost.any() and model.matrix.shape[1] > 1 and not model.span.shape[1]:
             text = (
                 f"With {counted(int(lost.sum()), 'row')} censored before the horizon in {name}, "
@@ -119,7 +119,7 @@ def _censoring_notes(estimate: Estimate) -> list[Note]:
             )
             notes.append(Note(text, DataWarning if lost.mean() > _MUCH_CENSORING else None))
         doomed = model.shares @ (model.chances < _SLIM_CHANCE)
-        counted_events = (status == EVENT) & (times <= follow_up.horizon)
+        counted_events = (status == EVENT) & (times <= censoring.horizon)
         weights = censoring.weights[estimate.sample.rows(rows)] * counted_events
         if doomed > _SLIM_CHANCE or (model.shares * weights * (weights > 10)).max() > _SLIM_CHANCE:
             text = (

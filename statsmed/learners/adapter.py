@@ -41,7 +41,8 @@ class Learner:
             ) from error
         method = "predict_proba" if scores or classifies else "predict"
         name = name or type(estimator).__name__
-        if not hasattr(estimator, method):
+        # A stack has no predict until it is fitted.
+        if not hasattr(type(estimator) if method == "predict" else estimator, method):
             raise OptionError(f"{role} needs a {method} method, and {name} has none. Use 'auto'.")
         keyword = _weight_keyword(estimator) if weighted else None
         if weighted and keyword is None:
@@ -79,12 +80,10 @@ def _weight_keyword(estimator: Any) -> str | None:
         name, last = estimator.steps[-1]
         inner = _weight_keyword(last)
         return inner and f"{name}__{inner}"
-    # A search or a wrapper hands them on to what it holds.
-    held = next(filter(lambda each: each is not None, _held(estimator)), None)
     if has_fit_parameter(estimator, "sample_weight"):
         return "sample_weight"
-    return None if held is None else _weight_keyword(held)
-
-
-def _held(estimator: Any) -> list[Any]:
-    return [getattr(estimator, name, None) for name in ("estimator", "regressor")]
+    # A search, a wrapper or an ensemble hands them on to what it holds.
+    held = [getattr(estimator, name, None) for name in ("estimator", "regressor")]
+    held += [member[1] for member in getattr(estimator, "estimators", ())]
+    keywords = {_weight_keyword(each) for each in held if hasattr(each, "fit")}
+    return keywords.pop() if len(keywords) == 1 else None

@@ -169,11 +169,11 @@ class CoxModel:
         return influence
 
 
-def _fit(sample: Sample, rows: slice) -> CoxModel:
+def _fit(sample: Sample, rows: slice, horizon: float) -> CoxModel:
     follow_up = sample.follow_up
     assert follow_up is not None
     basis, shares = follow_up.basis or sample.basis, sample.base(rows)
-    sets = _RiskSets.of(follow_up.times[rows], follow_up.status[rows], follow_up.horizon)
+    sets = _RiskSets.of(follow_up.times[rows], follow_up.status[rows], horizon)
     # Whitened within the arm, and without the constant
     span = basis.projection(-1, rows, shares).root[:, 1:]
     if np.count_nonzero(sets.own_times < sets.n_early) <= ROWS_PER_TERM * span.shape[1]:
@@ -203,22 +203,27 @@ class Censoring:
     """The models of the arms that have censored rows, with each row's inverse probability."""
 
     sample: Sample
+    horizon: float
     models: dict[int, CoxModel]
     weights: Array
 
     @classmethod
-    def of(cls, sample: Sample, arms: frozenset[int]) -> Censoring:
+    def of(cls, sample: Sample, arms: frozenset[int], until: float | None) -> Censoring:
+        """The sample's own models serve until its horizon, and a later time gets new ones."""
+        follow_up = sample.follow_up
+        assert follow_up is not None
+        horizon = max(follow_up.horizon, until or 0)
+
         def fit() -> Censoring:
-            assert sample.follow_up is not None
             models, weights = {}, np.ones(len(sample))
             for arm in sorted(arms):
                 rows = sample.rows(Group(arm, "outcome"))
-                if (sample.follow_up.status[rows] == CENSORED).any():
-                    models[arm] = _fit(sample, rows)
+                if (follow_up.status[rows] == CENSORED).any():
+                    models[arm] = _fit(sample, rows, horizon)
                     weights[rows] = np.exp(np.minimum(models[arm].log_weights, 300))
-            return cls(sample, models, weights)
+            return cls(sample, horizon, models, weights)
 
-        return sample.once(("censoring", arms), fit)
+        return fit() if horizon > follow_up.horizon else sample.once(("censoring", arms), fit)
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:
         """Add the derivative of ``loadings @ log(weights[rows])``, for rows of one arm."""

@@ -72,7 +72,7 @@ class Estimate:
             return None
         estimand = self.weighting.estimand
         arms = frozenset(estimand.steps[mean].group.arm for mean in estimand.identified)
-        return Censoring.of(self.sample, arms)
+        return Censoring.of(self.sample, arms, self.horizon)
 
     @cached_property
     def _outcome_parts(self) -> tuple[float, Array]:

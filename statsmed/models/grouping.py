@@ -44,6 +44,11 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     if shape_of(spec.target):
         target = rows.align(spec.target, "target", frame).to_numpy()
         spec = replace(spec, target=rows.spread(target))
+    if spec.survival is not None:
+        known = design.sample.follow_up
+        times, status = (rows.spread(design.in_row_order(v)) for v in (known.times, known.status))
+        recorded = times, status, model.labels.survival.elapsed
+        spec = replace(spec, survival=spec.survival._replace(recorded=recorded))
     if options.get("scores") is not None:
         known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}

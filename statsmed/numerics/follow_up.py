@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array
 
@@ -33,3 +35,14 @@ class FollowUp:
         if self.measure == "risk":
             return 0.0, happened.astype(float)
         return horizon, happened * (self.times - horizon)
+
+
+def as_recorded(horizons: list[float], times: Array) -> list[float]:
+    """A horizon that some time equals but for rounding, or for single precision, is that time."""
+    ordered, found = np.sort(times), []
+    for horizon in horizons:
+        # Clipped, since a larger number has no single precision form.
+        forms = np.array([horizon, np.float32(min(horizon, 1e38))])
+        nearest = ordered[ordered.searchsorted(forms * (1 + 1e-12), "right") - 1]
+        found.append(float(max(nearest[np.isclose(nearest, forms, 1e-12, 0)], default=horizon)))
+    return found

@@ -27,7 +27,7 @@ class TimeResults:
     def curve(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The means and the effects at other horizons, without solving for the weights again.
 
-        The censoring model stays the fit's, whose slopes come from censoring before its horizon.
+        Up to the fit's horizon, the censoring model is the fit's. Each later time gets its own.
 
         Parameters
         ----------

@@ -14,8 +14,8 @@ from statsmed.solver.dispersion import conjugate_of
 from statsmed.solver.dual import NoSolution, Problem
 from statsmed.solver.gmm import Optimum, ScoreGMM
 from statsmed.weights.balancing import Balancing, without_traces
-from statsmed.weights.scores import Contest, ScoreWeights
-from statsmed.weights.steps import Scheme, StepReport, Task
+from statsmed.weights.scores import Contest, ScoreScheme, ScoreWeights
+from statsmed.weights.steps import StepReport
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class _ExactScore:
 
 
 @dataclass(frozen=True)
-class BalancingScores(Scheme):
+class BalancingScores(ScoreScheme):
     overidentified: bool = True
     weighting: str = "model"
 
@@ -57,8 +57,7 @@ class BalancingScores(Scheme):
             return f"two-step CBPS (over-identified GMM, {self.weighting} weight matrix)"
         return "two-step CBPS (just-identified; exact balance)"
 
-    def solve(self, task: Task) -> ScoreWeights:
-        contest = Contest(task)
+    def fit_score(self, contest: Contest) -> ScoreWeights:
         if contest.idle:
             return contest.unchanged(exact=not self.overidentified)
         return self._by_gmm(contest) if self.overidentified else _exactly(contest)

@@ -11,8 +11,8 @@ from statsmed._options import counted
 from statsmed.errors import Note
 from statsmed.numerics.glm import Regression
 from statsmed.numerics.linalg import Array
-from statsmed.weights.scores import Contest, ScoreWeights
-from statsmed.weights.steps import Scheme, StepReport, Task, Weighting
+from statsmed.weights.scores import Contest, ScoreScheme, ScoreWeights
+from statsmed.weights.steps import StepReport, Weighting
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,16 @@ class _LogitScore:
     slopes: Array
     columns: Array
     logit: Regression
+    through_centre: Array | float
 
     def pullback(self, index_loadings: Array) -> tuple[Array, float]:
         gradient = (index_loadings * self.slopes) @ self.columns
-        return self.logit.response_loadings(gradient) * self.logit.residuals, 0.0
+        clipped = index_loadings[self.slopes == 0].sum() * self.through_centre
+        return self.logit.response_loadings(gradient) * self.logit.residuals + clipped, 0.0
 
 
 @dataclass(frozen=True)
-class PropensityWeights(Scheme):
+class PropensityWeights(ScoreScheme):
     """`source` is "logit"; or "known" or "learned", which are the sample's own scores."""
 
     trim: float | None = None
@@ -42,15 +44,15 @@ class PropensityWeights(Scheme):
 
     def remarks(self, weighting: Weighting) -> list[Note]:
         if not any(own.report.clipped for own in weighting.steps.values()):
-            return []
+            return super().remarks(weighting)
         counts = ", ".join(
             f"{counted(own.report.clipped or 0, 'score')} for {own.task.step.name}"
             for own in weighting.steps.values()
         )
-        return [Note(f"Trimming clipped {counts}.")]
+        return [*super().remarks(weighting), Note(f"Trimming clipped {counts}.")]
 
-    def solve(self, task: Task) -> ScoreWeights:
-        contest = Contest(task)
+    def fit_score(self, contest: Contest) -> ScoreWeights:
+        task = contest.task
         if contest.idle:
             return contest.unchanged()
         if self.source != "logit":
@@ -66,12 +68,17 @@ class PropensityWeights(Scheme):
         index, slopes, clipped = self._clip(contest, task.columns @ logit.coefficients)
         coefficients = task.basis.own_coefficients(logit.coefficients, task.step.blocks)
         report = StepReport(logit.iterations, clipped=clipped, coefficients=coefficients)
-        score = _LogitScore(index, slopes, task.columns, logit)
+        score = _LogitScore(index, slopes, task.columns, logit, contest.centre[1])
         return contest.weights(score, task.regression(), report)
 
     def _clip(self, contest: Contest, index: Array) -> tuple[Array, Array, int | None]:
         """The step's index, its derivative by the model's, and how many scores were clipped."""
         bound = -log_odds(self.trim) if self.trim else np.inf
-        free = np.abs(index) <= bound
+        centre = contest.sign * contest.centre[0]
+        free = np.abs(index - centre) <= bound
         clipped = int((~free[contest.rows]).sum()) if self.trim else None
-        return contest.sign * np.clip(index, -bound, bound), contest.sign * free, clipped
+        return (
+            contest.sign * np.clip(index, centre - bound, centre + bound),
+            contest.sign * free,
+            clipped,
+        )

@@ -7,6 +7,7 @@ own factor, its tilt, which is a function of the terms and so is known for every
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -15,13 +16,14 @@ import numpy as np
 from scipy.special import expit
 
 from statsmed._options import listed
-from statsmed.errors import SeparationError
+from statsmed.errors import ConvergenceError, InfeasibleBalanceError, Note, SeparationError
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array, Projection
-from statsmed.weights.steps import StepReport, Tape, Task, Weights
+from statsmed.weights.steps import Scheme, StepReport, Tape, Task, Weighting, Weights
 
 # Under separation, scores run on to far below this.
 _VANISHING = 1e-7
+_SLIGHT = 0.05
 
 
 class Score(Protocol):
@@ -77,6 +79,24 @@ class Contest:
     @property
     def idle(self) -> bool:
         return np.array_equal(self.own, self.goal)
+
+    @property
+    def nearly_idle(self) -> bool:
+        """Whether the goal is the step's rows and a handful more, such as those with no outcome."""
+        more, sample = self.goal & ~self.own, self.task.sample
+        few = more.sum() <= 2 * self.task.columns.shape[1]
+        return self.nested and few and sample.shares @ more <= _SLIGHT * (sample.shares @ self.goal)
+
+    @cached_property
+    def centre(self) -> tuple[float, Array | float]:
+        """The log odds about which scores are clipped, and their derivative by the log weights.
+
+        Between two samples the odds only reflect their sizes. Elsewhere the centre is even odds.
+        """
+        if not self.task.step.second_sample:
+            return 0.0, 0.0
+        own, others = self.shares * self.member, self.shares * (1 - self.member)
+        return np.log(own.sum() / others.sum()), own / own.sum() - others / others.sum()
 
     @cached_property
     def rows(self) -> slice | Array:
@@ -183,6 +203,34 @@ class ScoreWeights(Weights):
         tape.influence[self.contest.rows] += through_score
         by_tilt[self.contest.rows] += through_tilt
         return [by_tilt] * len(self.task.parents)
+
+
+class ScoreScheme(Scheme):
+    """A step that loses only a handful of rows, too few to fit a score to, keeps its weights."""
+
+    @abstractmethod
+    def fit_score(self, contest: Contest) -> ScoreWeights: ...
+
+    def solve(self, task: Task) -> ScoreWeights:
+        contest = Contest(task)
+        try:
+            return self.fit_score(contest)
+        except (SeparationError, ConvergenceError, InfeasibleBalanceError):
+            if not contest.nearly_idle:
+                raise
+            return contest.unchanged()
+
+    def remarks(self, weighting: Weighting) -> list[Note]:
+        return [
+            Note(
+                f"In {own.task.step.description}, too few rows are left out to fit a score, so it "
+                "is taken to be constant. Only the outcome regression adjusts for those rows."
+            )
+            for own in weighting.steps.values()
+            if isinstance(own, ScoreWeights)
+            and not own.contest.idle
+            and np.isinf(own.score.index).all()
+        ]
 
 
 def _compact(mask: Array) -> slice | Array:

@@ -9,7 +9,7 @@ from samples import MODELS, assert_same, build, draw
 import statsmed
 from statsmed import DataError, OptionError
 
-MINIMAL, _, _, REGRESSION = MODELS
+MINIMAL, CBPS, PROPENSITY, REGRESSION = MODELS
 DATA = draw(900).assign(
     arm=lambda d: np.where(d.index % 3 == 0, "other", np.where(d.d, "drug", "placebo")),
     z=lambda d: 0.4 * d.d + np.random.default_rng(1).normal(size=900),
@@ -95,6 +95,63 @@ def test_an_empty_cell_is_named_and_the_other_levels_are_estimated(kind):
         result = build(data, kind, estimand="controlled", mediators="level").fit()
     assert list(result.params.index[result.params.isna()]) == ["CDE[2]", "PE[2]"]
     assert result.params["ATE"] == pytest.approx(build(DATA, kind).fit().params["ATE"])
+
+
+@pytest.mark.parametrize(("rows", "lost"), [(1, True), (3, True), (8, False)])
+def test_a_tiny_cell_is_named(rows, lost):
+    data = DATA.assign(rare=DATA.groupby("d").cumcount() < rows + 40 * DATA.d)
+    with pytest.warns(statsmed.StatsmedWarning, match=f"rare = True has only {rows} row"):
+        result = build(data, REGRESSION, estimand="controlled", mediators="rare").fit()
+    assert np.isnan(result.params["CDE[True]"]) == lost
+    assert result.params["ATE"] == pytest.approx(build(DATA, REGRESSION).fit().params["ATE"])
+
+
+def test_an_arm_that_loses_every_outcome_is_named(kind):
+    data = DATA.assign(y=DATA.y.where(DATA.arm != "other"))
+    call = {"treatment": "arm", "control": "placebo"}
+    with pytest.warns(statsmed.DataWarning) as caught:
+        build(data, kind, **call).fit()
+    assert any("All rows with arm = 'other' (300 rows)" in str(each.message) for each in caught)
+    with pytest.warns(statsmed.OverlapWarning, match="arm = other that has an outcome is empty"):
+        kept = build(data, kind, missing="weight", **call).fit().params
+    expected = build(DATA, kind, **call).fit().params
+    assert np.isnan(kept["ATE[T.other]"])
+    assert_allclose(kept.filter(like="drug"), expected.filter(like="drug"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [(CBPS, {}), (CBPS, {"overidentified": False}), (PROPENSITY, {})]
+)
+def test_one_extreme_row_without_its_outcome_is_no_separation(kind, options):
+    data = DATA.assign(y=DATA.y.mask(DATA.x2 == DATA.x2.max()))
+    result = build(data, kind, missing="weight").fit(**options)
+    assert_allclose(result.params, build(DATA, kind).fit(**options).params, atol=0.01)
+    assert "too few rows" in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize("dtype", [int, "category", pd.CategoricalDtype([9, 3, 2, 1])])
+def test_a_category_in_one_frame_is_one_in_both(dtype):
+    first, second = (f.assign(g=f.group.map({"a": 1, "b": 3, "c": 2})) for f in (FIRST, SECOND))
+    call = {"estimand": "surrogate", "outcome_data": second.astype({"g": dtype})}
+    result = build(first.astype({"g": "category"}), formula="y ~ g", **call).fit()
+    assert_same(result, build(FIRST, formula="y ~ group", **SURROGATE).fit())
+
+
+def test_trimming_does_not_depend_on_the_sizes_of_two_samples():
+    call = {**SURROGATE, "outcome_data": SECOND.assign(w=1000 * SECOND.w), "sample_weights": "w"}
+    model = build(FIRST, PROPENSITY, **call)
+    assert_same(model.fit(estimator="ipw", trim=0.01), model.fit(estimator="ipw"))
+
+
+def test_a_frame_without_clusters_needs_a_label_for_each_row():
+    def fit(second):
+        model = build(FIRST.assign(unit=FIRST.index), estimand="surrogate", outcome_data=second)
+        return model.fit(cov_type="cluster", cov_kwds={"groups": "unit"})
+
+    with pytest.raises(DataError, match="give each row a label of its own"):
+        fit(SECOND)
+    expected = build(FIRST, **SURROGATE).fit().bse
+    assert_allclose(fit(SECOND.assign(unit=SECOND.index)).bse, expected, rtol=0.01)
 
 
 def test_surrogates_by_hand_with_both_samples_in_the_variance():
@@ -200,11 +257,9 @@ CONTROLLED = {"estimand": "controlled"}
         ({**PARALLEL, "mediators": ["z"]}, DataError, "two or more blocks"),
         ({**CONTROLLED, "mediators": "m"}, DataError, "900 values.*pd.cut"),
         ({**CONTROLLED, "mediators": "high + z"}, DataError, "one mediator"),
-        (
-            {**CONTROLLED, "mediators": "rare"},
-            DataError,
-            "cell of the control arm with.*True has",
-        ),
+        ({**SURROGATE, "target": DATA.m > 0}, DataError, "treatment may change"),
+        ({**SURROGATE, "outcome_data": SECOND.assign(m=np.nan)}, DataError, "missing in m"),
+        ({"formula": "half_lost ~ x1"}, DataError, "d = 0 .* dropped.*no two arms"),
         (
             {**SURROGATE, "outcome_data": SECOND.drop(columns="x2")},
             DataError,
@@ -225,7 +280,7 @@ CONTROLLED = {"estimand": "controlled"}
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         build(
-            DATA.assign(twice=2 * DATA.z, rare=DATA.groupby("d").cumcount() < 2 + 40 * DATA.d),
+            DATA.assign(twice=2 * DATA.z, half_lost=DATA.y.where(DATA.d == 1)),
             **call,
         )
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from samples import MODELS, assert_same, build, draw
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
@@ -206,3 +206,10 @@ def test_the_specification_test_passes_a_right_formula(kind):
 def test_refits_keep_the_predictions():
     result = learned()
     assert_allclose(result.bootstrap(100, "resample", rng=0).bse, result.bse, rtol=0.3)
+
+
+@pytest.mark.parametrize(("ensemble", "gap"), [(VotingRegressor, 1e-9), (StackingRegressor, 0.01)])
+def test_an_ensemble_takes_the_sampling_weights(ensemble, gap):
+    call, members = {"sample_weights": "w"}, [(name, LinearRegression()) for name in "ab"]
+    expected = learned(learner=LinearRegression(), call=call).params
+    assert_allclose(learned(learner=ensemble(members), call=call).params, expected, atol=gap)

@@ -224,3 +224,49 @@ def test_the_plot_draws_the_curve():
     assert_allclose(means.lines[2].get_ydata(), curve.query("effect == 'Y1M0'").estimate)
     assert_allclose(effect.lines[0].get_ydata(), curve.query("effect == 'NIE1'").estimate)
     plt.close(figure)
+
+
+def test_a_curve_beyond_the_horizon_is_the_fit_at_that_time():
+    early = survival(horizon=0.2).fit()
+    later = early.curve([1.0]).set_index("effect")
+    expected = survival().fit().summary_frame()[["estimate", "std_err"]]
+    assert_allclose(later.loc[expected.index, expected.columns], expected)
+    with pytest.warns(statsmed.StatsmedWarning) as caught:
+        early.curve([0.1, early.model.labels.survival.last_time])
+    assert any("Few rows are still at risk" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("horizon", [0.3, 0.7, 0.8])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_does_not_move_a_time_past_the_horizon(horizon, dtype):
+    tenths = np.ceil(10 * DATA.time)
+    exact = survival(DATA.assign(time=tenths), horizon=round(10 * horizon)).fit()
+    result = survival(DATA.assign(time=(0.1 * tenths).astype(dtype)), horizon=horizon).fit()
+    assert_same(result, exact)
+    assert_allclose(result.curve([0.3])["estimate"], exact.curve([3])["estimate"])
+
+
+def test_groups_keep_the_whole_samples_times_and_event_codes():
+    ends = np.where(DATA.event | (DATA.x1 > 0), np.where(DATA.index % 3, "a", "b"), "alive")
+    data = DATA.assign(end=ends, high=DATA.x1 > 0, scaled=DATA.time / DATA.time.mean())
+    formula = "Surv(time / time.mean(), end, cause='a', censored='alive') ~ x2"
+    found = survival(data, formula=formula).fit_by("high")[True]
+    assert_same(found, build(data[data.high], formula="I((scaled <= 1) & (end == 'a')) ~ x2").fit())
+
+
+def test_the_end_of_a_study_is_no_missing_code():
+    def fit(end):
+        early = DATA.time < 0.5
+        times = np.where(early, np.ceil(60 * DATA.time), end)
+        return survival(DATA.assign(time=times, event=DATA.event * early), horizon=30).fit()
+
+    with pytest.warns(statsmed.DataWarning, match="code for a missing value"):
+        coded = fit(9999)
+    assert_same(fit(365), coded)
+
+
+def test_a_horizon_needs_a_fixed_length_and_e_values_a_risk():
+    with pytest.raises(OptionError, match="no fixed length"):
+        survival(DATA.assign(time=pd.to_timedelta(DATA.time, "D")), horizon=np.timedelta64(2, "M"))
+    with pytest.raises(statsmed.NotApplicableError, match="measure='risk'"):
+        survival(measure="rmst").fit().e_values()

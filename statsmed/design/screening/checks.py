@@ -23,6 +23,8 @@ _GLANCE = 200
 # Standard errors that chance seldom reaches
 _EVIDENT = 3.3
 
+_SPARE_ROWS = 10
+
 
 def check_outcome(outcome: Array, name: str, columns: list[Column], workspace: Array) -> None:
     for j in np.flatnonzero((workspace[:_GLANCE, 1:] == outcome[:_GLANCE, None]).all(axis=0)):
@@ -45,12 +47,25 @@ def check_sizes(estimand: Estimand, cells: Array, widths: Sequence[int]) -> None
             for arm, own in enumerate(cells)
             if arm != step.group.arm and len(cells) <= 3
         )
-        merge = "" if step.group.level is None else ", merge the level with another,"
         raise DataError(
             f"{sentence(step.rows)} has {counted(count, 'row')}, but there are {width - 1} terms "
-            f"({width} with the constant). It needs more rows than that: use fewer terms{merge} or "
+            f"({width} with the constant). It needs more rows than that: use fewer terms or "
             f"more data.{others}"
         )
+
+
+def cell_notes(sample: Sample, estimand: Estimand) -> list[Note]:
+    """Warn of each level of a mediator that few rows of an arm have."""
+    notes = []
+    for step in (estimand.steps[j] for j in estimand.order):
+        size, width = len(sample.outcome[sample.rows(step.group)]), sample.basis.widths[step.blocks]
+        if step.group.level is not None and size < width + _SPARE_ROWS:
+            text = (
+                f"{sentence(step.rows)} has only {size} rows for {counted(width - 1, 'term')}, so "
+                "the effects at that level are unsteady. Merge it with another."
+            )
+            notes.append(Note(text, DataWarning))
+    return notes
 
 
 def sentence(text: str) -> str:

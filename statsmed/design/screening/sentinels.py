@@ -28,7 +28,9 @@ _MOST_CODES = 5
 _GLANCE = 1000
 
 
-def sentinel_notes(factors: Iterable[Factor], source: Source, rows: Rows) -> list[Note]:
+def sentinel_notes(
+    factors: Iterable[Factor], source: Source, rows: Rows, usual_only: bool = False
+) -> list[Note]:
     """Warn of each variable with such a code, unless a term names it or makes it a category."""
     codes_of: dict[Hashable, list[str]] = defaultdict(list)
     for factor in factors:
@@ -39,7 +41,7 @@ def sentinel_notes(factors: Iterable[Factor], source: Source, rows: Rows) -> lis
     for variable, codes in codes_of.items():
         numbers = _numbers(source[variable], rows)
         found = [] if numbers is None else find_sentinels(numbers)
-        if numbers is None or not found:
+        if numbers is None or not found or (usual_only and not any(map(_is_usual, found))):
             continue
         written = set(map(float, _NUMBER.findall(" ".join(codes))))
         if written.isdisjoint(map(abs, found)):
