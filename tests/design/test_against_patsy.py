@@ -118,7 +118,7 @@ TERMS = st.lists(NUMBERS | LABELS, min_size=1, max_size=2, unique=True).map(":".
 def our_matrix(terms):
     """Before the basis is made, which leaves constant columns out."""
     unused = "treated control intermediates sample_weights outcome_data outcome_covariates"
-    unused += " outcome_mediators"
+    unused += " outcome_mediators horizon measure censoring"
     call = {"treatment": "d", "mediators": "m", "estimand": "natural", "target": "all"}
     spec = calls.from_formula(
         f"y ~ {terms}", DATA, globals(), missing="drop", **call, **dict.fromkeys(unused.split())
