@@ -533,5 +533,5 @@ def test_saved_fields_change_only_with_the_version(examples):
     assert set(now) == set(schema.FIELDS), "Add an example to tests/fixtures/generate.py."
     assert now == fields_in(path.read_bytes() for path in CURRENT.glob("*.pickle")), (
         "The saved format has changed. Raise VERSION, add a migration and run "
-        "tests/fixtures/generate.py, as docs/saving.md describes."
+        "tests/fixtures/generate.py, as docs/reference/saved-format.md describes."
     )
