@@ -14,7 +14,7 @@ copyright = f"2026, {author}"
 release = statsmed.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "literal"
@@ -37,4 +37,9 @@ html_theme = "pydata_sphinx_theme"
 html_title = f"statsmed {release}"
 html_show_sourcelink = False
 html_sidebars = {"index": []}
-html_theme_options = {"footer_end": []}
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_theme_options = {
+    "footer_end": [],
+    "secondary_sidebar_items": {"reference/api": ["page-toc"]},
+}

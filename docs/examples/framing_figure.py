@@ -19,6 +19,10 @@ labels = {
     "p_harm": "Perceived harm",
     "emo": "Negative feeling",
     "immigr": "Opposition to immigration",
+    "ATE": "Total effect",
+    "NDE0": "Direct effect",
+    "NIE1[p_harm]": "Indirect effect",
+    "NIE1[emo]": "Indirect effect",
 }
 figure = model.fit().plot_diagram(labels=labels, digits=2)
 figure.savefig(Path(__file__).with_name("framing.png"), dpi=110)

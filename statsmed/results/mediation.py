@@ -79,7 +79,7 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
 
     @property
     def weights(self) -> pd.DataFrame:
-        """The weights of each step, by row: zero outside its rows, and summing to one.
+        """The weights of each step, by row. They are zero outside its rows, and sum to one.
 
         A step is named for the mean that it ends in. The weights include the sampling weights.
         For regression imputation they are those that the linear regressions imply.
