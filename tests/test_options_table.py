@@ -92,7 +92,7 @@ ATTEMPTS = {
     "score_learner=": lambda estimand: build(estimand, statsmed.PropensityMediation).fit(
         score_learner=LogisticRegression(), outcome_learner=LinearRegression(), n_folds=2, rng=0
     ),
-    "specification_test()": calling("specification_test", n_folds=2),
+    "specification_test()": calling("specification_test", n_folds=2, n_repeats=1),
     "compare()": lambda estimand: build(estimand).compare(["minimal", "regression"]),
     "fit_by()": lambda estimand: build(estimand).fit_by("half"),
     "bootstrap()": calling("bootstrap", rng=0),

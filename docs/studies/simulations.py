@@ -220,11 +220,11 @@ def learners() -> Iterator[Study]:
     yield Study("transformed, 1,000 rows", simulation.transformed(1000), auto, 100)
     yield Study("stepped, 1,000 rows", simulation.stepped(1000), auto, 150)
     yield Study("rugged, 1,000 rows", simulation.rugged(1000), auto, 150)
-    yield Study("linear, 500 rows", simulation.linear(500), auto | test, 300)
-    yield Study(
-        "smooth, 1,000 rows: other uses", simulation.smooth(1000), plain | test | others, 60
-    )
+    yield Study("linear, 500 rows", simulation.linear(500), auto, 300)
+    yield Study("smooth, 1,000 rows: other uses", simulation.smooth(1000), plain | others, 60)
     yield Study("smooth, 1,000 rows: forest", simulation.smooth(1000), auto | forest, 20)
+    yield Study("linear, 500 rows: test", simulation.linear(500), plain | test, 100)
+    yield Study("smooth, 1,000 rows: test", simulation.smooth(1000), plain | test, 25)
 
 
 PARTS = {

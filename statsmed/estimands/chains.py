@@ -80,7 +80,8 @@ class Question:
             return f"the cell of {arm} with {self.blocks[-1]} = {self.levels[group.level]}"
         if self.is_whole_arm(group):
             return arm
-        known = "an outcome" if group.having == "outcome" else "mediators"
+        lost = group.having == "outcome" and group.arm in self.losing_outcomes
+        known = "an outcome" if lost else "mediators"
         return f"the part of {arm} that has {known}"
 
     def world(self, arm: int, source: int, blocks: int | None = None) -> Chain:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -26,6 +28,8 @@ from statsmed.numerics.units import Clusters
 from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import Covariance, CovarianceOptions
 from statsmed.weights.balance import real_imbalances
+from statsmed.weights.calibration import Calibrated
+from statsmed.weights.stable import is_steady
 
 _COLLAPSED_SHARE = 0.1
 _COLLAPSED_ROWS = 5
@@ -131,9 +135,12 @@ def censoring_notes(estimate: Estimate) -> list[Note]:
     return notes
 
 
-def _steadier(method: Method) -> str:
-    """The remedy for unsteady weights, unless it is in use or there are none."""
+def _steadier(method: Method, estimate: Estimate) -> str:
+    """The remedy for unsteady weights, unless it is in use or would change nothing."""
     if method.estimator == "regression" or getattr(method.scheme, "rule", None) == "stable":
+        return ""
+    steps = estimate.weighting.steps.values()
+    if all(isinstance(own, Calibrated) and own.exact and is_steady(own) for own in steps):
         return ""
     return " Minimal weights with tolerance='stable' are steadier."
 
@@ -146,11 +153,14 @@ def _collapse_notes(method: Method, estimate: Estimate, sizes: Array) -> list[No
         due = unweighted if members is None else min(unweighted, members.sum() / 2)
         if sizes[j] < max(_COLLAPSED_SHARE * due, min(_COLLAPSED_ROWS, unweighted / 2)):
             found.append(f"{sizes[j]:.1f} of {unweighted:.0f} for {own.task.step.name}")
+    if not found:
+        return []
     text = (
         f"The effective sample size has collapsed to {', '.join(found)}: a few rows decide the "
-        f"estimates. Use fewer terms, or only rows where the arms overlap.{_steadier(method)}"
+        "estimates. Use fewer terms, or only rows where the arms "
+        f"overlap.{_steadier(method, estimate)}"
     )
-    return [Note(text, EffectiveSampleSizeWarning)] if found else []
+    return [Note(text, EffectiveSampleSizeWarning)]
 
 
 def covariance_notes(
@@ -168,11 +178,13 @@ def covariance_notes(
         notes += _cluster_notes(estimate, options.clusters)
         notes += _fold_notes(estimate.sample.folds, options.clusters)
     estimates = Estimates(estimate.means, covariance.matrix, covariance.degrees_of_freedom)
-    remedy = _steadier(method) if options.clusters is None else ""
+    remedy = partial(_steadier, method, estimate) if options.clusters is None else str
     return notes + _precision_notes(estimates, estimate.weighting.estimand, remedy)
 
 
-def _precision_notes(estimates: Estimates, estimand: Estimand, remedy: str) -> list[Note]:
+def _precision_notes(
+    estimates: Estimates, estimand: Estimand, remedy: Callable[[], str]
+) -> list[Note]:
     imprecise = estimates.imprecise(estimand.contrasts)
     values = estimates.values(estimand.contrasts)
     idle = np.array([e.role == "remainder" for e in estimand.effects]) & (values == 0)
@@ -189,12 +201,14 @@ def _precision_notes(estimates: Estimates, estimand: Estimand, remedy: str) -> l
         )
         return [*notes, Note(text, DataWarning)]
     unsteady = ~idle & (estimates.df(estimand.contrasts) < _FEW_DEGREES)
+    if not unsteady.any():
+        return notes
     text = (
         f"Fewer than {_FEW_DEGREES} degrees of freedom for "
         f"{listed(compress(estimand.names, unsteady))}: a handful of rows or clusters decide the "
-        f"standard error. Report the interval, which allows for that.{remedy}"
+        f"standard error. Report the interval, which allows for that.{remedy()}"
     )
-    return [*notes, Note(text)] if unsteady.any() else notes
+    return [*notes, Note(text)]
 
 
 def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:

@@ -205,7 +205,8 @@ class Table:
             cells = []
             for j, (cell, side) in enumerate(zip(row, sides, strict=True)):
                 tag = "th" if j == 0 or (self.header and position == 0) else "td"
-                cells.append(f'<{tag} style="text-align:{side}">{escaping.for_html(cell)}</{tag}>')
+                style = f"text-align:{side};padding:0 0.5em"
+                cells.append(f'<{tag} style="{style}">{escaping.for_html(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 

@@ -89,7 +89,7 @@ class LearningResults:
         self,
         *,
         n_folds: int = 5,
-        n_repeats: int = 1,
+        n_repeats: int = 5,
         rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -98,7 +98,7 @@ class LearningResults:
 
         The weights stay as they are. The test uses the difference of the two influence functions,
         and needs scikit-learn. The arguments are as for `MinimalWeightsMediation.fit`, but the
-        seed is fixed unless you give one.
+        seed is fixed unless you give one, and five splits keep the verdict from turning on it.
 
         Examples
         --------

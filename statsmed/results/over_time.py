@@ -100,4 +100,6 @@ class TimeResults:
             if any(counts)
         ]
         title = "Follow-up until the horizon, and the rows still at risk then"
+        if labels.question.losing_mediators:
+            title += " (complete rows)"
         return [Table(rows, ["", *(header[j] for j in shown)], title)]
