@@ -7,52 +7,68 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.axes import Axes
 
 RESULTS = Path(__file__).parents[1] / "studies" / "results"
+_HEADINGS = {"se_ratio": "SE / SD", "rmse": "RMSE"}
 
 
 def read(*parts: str) -> pd.DataFrame:
     return pd.concat([pd.read_csv(RESULTS / f"{part}.csv") for part in parts], ignore_index=True)
 
 
+def _panels(designs: Sequence[str], count: int) -> list[Axes]:
+    size = (3.4 + max(2.1 * count, 3.5), 1.1 + 0.28 * len(designs))
+    _, axes = plt.subplots(1, count, sharey=True, figsize=size, layout="constrained", squeeze=False)
+    axes[0, 0].set(yticks=range(len(designs)), yticklabels=designs, ylim=(len(designs) - 0.5, -0.5))
+    for ax in axes[0]:
+        ax.grid(axis="y", color="0.92")
+    return list(axes[0])
+
+
 def plot_coverage(study: pd.DataFrame, methods: Sequence[str], floor: float = 85) -> None:
     """One panel for each method and one dot for each effect; arrows mark dots below `floor`."""
-    study = study[study["method"].isin(methods)]
-    designs = list(study["design"].unique())
-    size = (3 + 2.2 * len(methods), 1.1 + 0.28 * len(designs))
-    _, axes = plt.subplots(
-        1, len(methods), sharey=True, figsize=size, layout="constrained", squeeze=False
-    )
-    for ax, method in zip(axes[0], methods, strict=True):
+    designs = list(study.loc[study["method"].isin(methods), "design"].unique())
+    for ax, method in zip(_panels(designs, len(methods)), methods, strict=True):
         own = study[study["method"] == method]
         percent, rows = 100 * own["coverage"], own["design"].map(designs.index)
         low = percent < floor
         ax.axvline(95, color="0.5", linewidth=1)
-        ax.plot(percent[~low], rows[~low], "o", alpha=0.6, markersize=5)
+        ax.plot(percent[~low], rows[~low], "o", alpha=0.6, markersize=5, clip_on=False)
         ax.plot([floor] * low.sum(), rows[low], "<", color="C3", clip_on=False)
         ax.set(title=method, xlabel="Coverage, %", xlim=(floor, 100))
-        ax.grid(axis="y", color="0.92")
-    axes[0, 0].set(yticks=range(len(designs)), yticklabels=designs, ylim=(len(designs) - 0.5, -0.5))
     plt.show()
 
 
-def span(values: pd.Series, digits: int) -> str:
-    low, high = (f"{value:.{digits}f}" for value in (values.min(), values.max()))
-    return low if low == high else f"{low} to {high}"
+def plot_relative(study: pd.DataFrame, measure: str, reference: str, label: str) -> None:
+    """Each method's `measure` over that of the `reference` method, with a dot for each effect."""
+    wide = study.pivot(index=["design", "effect"], columns="method", values=measure)
+    ratios, designs = wide.div(wide.pop(reference), axis=0), list(study["design"].unique())
+    (ax,) = _panels(designs, 1)
+    rows = ratios.index.get_level_values("design").map(designs.index)
+    for method, marker in zip(ratios, "osD^", strict=False):
+        ax.plot(ratios[method], rows, marker, label=method, alpha=0.6, markersize=5)
+    ax.axvline(1, color="0.5", linewidth=1)
+    ax.set(xlabel=label, xlim=(0, None))
+    ax.legend()
+    plt.show()
 
 
-def ranges(study: pd.DataFrame, by: Sequence[str], sizes: bool = False) -> pd.DataFrame:
-    """The least and greatest of each measure within the groups."""
+def ranges(study: pd.DataFrame, by: Sequence[str], measure: str = "se_ratio") -> pd.DataFrame:
+    """The least and greatest coverage and `measure` in each group, and what went wrong there."""
 
-    def row(own: pd.DataFrame) -> pd.Series:
+    def span(values: pd.Series, form: str) -> str:
+        return " to ".join(dict.fromkeys(format(end, form) for end in (values.min(), values.max())))
+
+    def row(own: pd.DataFrame) -> dict[str, str]:
         fits = own.drop_duplicates(["design", "method"])
-        cells = {"Coverage, %": span(100 * own["coverage"], 1)}
-        if sizes:
-            cells |= {"RMSE": span(own["rmse"], 3), "Width": span(own["width"], 2)}
-        else:
-            cells["SE / SD"] = span(own["se_ratio"], 2)
-        counts = {name.title(): fits[name].sum() for name in ("samples", "failed", "warned")}
-        return pd.Series(cells | counts)
+        return {
+            "Coverage, %": span(100 * own["coverage"], ".1f"),
+            _HEADINGS[measure]: span(own[measure], "#.2g" if measure == "rmse" else ".2f"),
+            "Samples": span(fits["samples"], ","),
+            "Failed": f"{100 * fits['failed'].mean():.1f}",
+            "Warned": f"{100 * fits['warned'].mean():.1f}",
+        }
 
     groups = study.groupby(list(by), sort=False)
     table = pd.DataFrame([row(own) for _, own in groups], index=groups.size().index)

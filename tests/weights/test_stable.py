@@ -124,3 +124,12 @@ def test_a_target_is_offered_where_it_works():
         )
         assert result.weights[data.group == "far"].sum().max() < 1e-6
         assert_same(result, expected, 0.01)
+
+
+@QUIET
+def test_it_is_not_recommended_where_it_changes_nothing():
+    data = draw(10, seed=3)
+    model = build(data.assign(d=data.index % 2, m=data.index // 2), formula="y ~ 1")
+    assert_same(model.fit(tolerance="stable"), model.fit())
+    (note,) = (n for n in model.fit().summary().notes if "degrees of freedom" in n)
+    assert "'stable'" not in note
