@@ -204,7 +204,7 @@ def test_bad_options_are_refused(options, message):
 def test_known_scores_have_bounds_but_no_benchmarks():
     res = build(DATA, statsmed.PropensityMediation).fit(scores=(0.5, expit(DATA.m / 2)))
     assert (res.sensitivity().summary_frame().robustness_value > 0).all()
-    with pytest.raises(OptionError, match="Known scores"):
+    with pytest.raises(OptionError, match="Known or learned scores"):
         res.sensitivity(benchmark="x1")
 
 

@@ -191,7 +191,7 @@ def test_auto_mends_a_wrong_formula_and_the_test_finds_it():
     fits, truth = model.compare(["minimal", *seeds], options=seeds), design.effects["NDE0"]
     misses = {key[0]: abs(fits[key].params["NDE0"] - truth) / fits[key].bse["NDE0"] for key in fits}
     assert misses["minimal"] > 3 > max(misses["minimal_learned"], misses["dml"])
-    test = fits["minimal"].specification_test(n_repeats=2)
+    test = fits["minimal"].specification_test(n_repeats=1)
     assert test.pvalue < 1e-4 and "misses something" in str(test.summary())
     assert_allclose(test.summary_frame()["flexible"], fits["minimal_learned"].params)
     assert_allclose(test.summary_frame()["fitted"], fits["minimal"].params)

@@ -145,7 +145,7 @@ def test_warnings_name_their_group():
         ("y", "fixed before the treatment"),
         ("x1", "pd.qcut"),
         ("Group", "Did you mean 'group'"),
-        (np.ones(600), "1 levels"),
+        (np.ones(600), "1 level,"),
         (DATA.group.mask(DATA.index == 0), "missing in 1"),
     ],
 )

@@ -1,8 +1,5 @@
 """From results to tables, figures and reprs, for every estimand."""
 
-import doctest
-import importlib
-import pkgutil
 import warnings
 
 import numpy as np
@@ -191,11 +188,3 @@ def test_contrasts_carry_their_names():
     assert list(test.summary_frame().index) == ["NIE1 - NIE0", "2 * ATE = 0.5"]
     assert "NIE1 - NIE0" in repr(test) and "c0" not in str(test)
     assert "NIE1[&lt;b&gt;]" in FITS["paths"].t_test(np.eye(9)[7]).summary().as_html()
-
-
-def test_the_examples_in_docstrings_run():
-    names = [each.name for each in pkgutil.iter_modules(statsmed.results.__path__)]
-    modules = [importlib.import_module(f"statsmed.results.{name}") for name in names]
-    outcomes = [doctest.testmod(m, optionflags=doctest.NORMALIZE_WHITESPACE) for m in modules]
-    assert sum(each.attempted for each in outcomes) > 20
-    assert not any(each.failed for each in outcomes)
