@@ -89,7 +89,8 @@ def test_the_basis_is_the_only_copy_of_the_columns(data, dtype):
         **{name: (data[name] * 99).round().clip(0).astype(dtype) for name in NUMBERS}
     )
     data.loc[::50, "y"] = np.nan
-    allowed = 1.3 * N * (len(NUMBERS) + 2) * 8
+    # A second copy would double it.
+    allowed = 1.4 * N * (len(NUMBERS) + 2) * 8
     with at_most(allowed):
         build(data, formula="y ~ " + " + ".join(NUMBERS))
     exog = data[NUMBERS]

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from markdown_it import MarkdownIt
 
 from statsmed import OptionError
 from statsmed.report.journal import JournalTable
@@ -117,7 +118,7 @@ def test_names_stay_text_in_html_and_csv():
 @example("1. a")
 @example("---")
 def test_names_stay_text_in_markdown(text):
-    parser = pytest.importorskip("markdown_it").MarkdownIt().enable(["table", "strikethrough"])
+    parser = MarkdownIt().enable(["table", "strikethrough"])
     page = ElementTree.fromstring(f"<div>{parser.render(named(text).as_markdown())}</div>")
     assert [part.tag for part in page] == ["p", "table", "p"]
     found = [each.text for each in page.iter() if each.tag in ("p", "th", "td")]
