@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
 
 RESULTS = Path(__file__).parents[1] / "studies" / "results"
+_OVER_THE_EDGE: dict[str, Any] = {"clip_on": False, "in_layout": False}
 _HEADINGS = {"se_ratio": "SE / SD", "rmse": "RMSE"}
 
 
@@ -34,8 +36,8 @@ def plot_coverage(study: pd.DataFrame, methods: Sequence[str], floor: float = 85
         percent, rows = 100 * own["coverage"], own["design"].map(designs.index)
         low = percent < floor
         ax.axvline(95, color="0.5", linewidth=1)
-        ax.plot(percent[~low], rows[~low], "o", alpha=0.6, markersize=5, clip_on=False)
-        ax.plot([floor] * low.sum(), rows[low], "<", color="C3", clip_on=False)
+        ax.plot(percent[~low], rows[~low], "o", alpha=0.6, markersize=5, **_OVER_THE_EDGE)
+        ax.plot([floor] * low.sum(), rows[low], "<", color="C3", **_OVER_THE_EDGE)
         ax.set(title=method, xlabel="Coverage, %", xlim=(floor, 100))
     plt.show()
 
