@@ -20,7 +20,6 @@ from statsmed.fitting.record import Record
 from statsmed.means.estimate import Estimate
 from statsmed.numerics.follow_up import FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
-from statsmed.variance.contrasts import Estimates
 
 _POINTS = 50
 _DRAWS = 10_000
@@ -58,9 +57,7 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
         if horizon == max(horizons) > sample.follow_up.horizon:
             _warn_of_late_faults(own.estimate, replace(sample.follow_up, horizon=horizon))
         scores = own.scores()
-        covariance = own.covariance(scores)
-        estimates = Estimates(own.estimate.means, covariance.matrix, covariance.degrees_of_freedom)
-        found.append(estimates.of(contrasts))
+        found.append(own.covariance(scores).around(own.estimate.means).of(contrasts))
         signs = rng.choice([-1.0, 1.0], scores.shape[1]) if signs is None else signs
         sketches.append(contrasts @ _sketch(scores, signs))
     values, errors, df = np.array(found).transpose(1, 0, 2)

@@ -15,6 +15,7 @@ from statsmed.data.rows import Rows
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note, OptionError
 from statsmed.estimands.estimand import MAX_ARMS
+from statsmed.formula.parser import variables_of
 from statsmed.numerics.linalg import Array
 
 ARM_TARGETS = {"control": "the controls", "treated": "the treated"}
@@ -146,7 +147,7 @@ def read_target(
         )
     values = used.align(target, "target", frame)
     label = target if not shape_of(target) else None
-    baseline = {v for term in spec.balanced.covariates for f in term for v in f.variables}
+    baseline = set(variables_of(spec.balanced.covariates))
     # A mask such as data.m > 0 carries its column's name.
     if (source := label or values.name) in {
         *spec.mediator_variables,

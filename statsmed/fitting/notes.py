@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -25,7 +23,6 @@ from statsmed.means.estimate import Estimate
 from statsmed.numerics.follow_up import CENSORED, EVENT
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
-from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import Covariance, CovarianceOptions
 from statsmed.weights.balance import real_imbalances
 from statsmed.weights.calibration import Calibrated
@@ -177,14 +174,13 @@ def covariance_notes(
     if options.clusters is not None:
         notes += _cluster_notes(estimate, options.clusters)
         notes += _fold_notes(estimate.sample.folds, options.clusters)
-    estimates = Estimates(estimate.means, covariance.matrix, covariance.degrees_of_freedom)
-    remedy = partial(_steadier, method, estimate) if options.clusters is None else str
-    return notes + _precision_notes(estimates, estimate.weighting.estimand, remedy)
+    return notes + _precision_notes(covariance, options, estimate, method)
 
 
 def _precision_notes(
-    estimates: Estimates, estimand: Estimand, remedy: Callable[[], str]
+    covariance: Covariance, options: CovarianceOptions, estimate: Estimate, method: Method
 ) -> list[Note]:
+    estimates, estimand = covariance.around(estimate.means), estimate.weighting.estimand
     imprecise = estimates.imprecise(estimand.contrasts)
     values = estimates.values(estimand.contrasts)
     idle = np.array([e.role == "remainder" for e in estimand.effects]) & (values == 0)
@@ -203,10 +199,11 @@ def _precision_notes(
     unsteady = ~idle & (estimates.df(estimand.contrasts) < _FEW_DEGREES)
     if not unsteady.any():
         return notes
+    remedy = _steadier(method, estimate) if options.clusters is None else ""
     text = (
         f"Fewer than {_FEW_DEGREES} degrees of freedom for "
         f"{listed(compress(estimand.names, unsteady))}: a handful of rows or clusters decide the "
-        f"standard error. Report the interval, which allows for that.{remedy()}"
+        f"standard error. Report the interval, which allows for that.{remedy}"
     )
     return [*notes, Note(text)]
 

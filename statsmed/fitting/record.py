@@ -120,8 +120,7 @@ class Record:
 
     @property
     def estimates(self) -> Estimates:
-        covariance = self.inference.covariance
-        return Estimates(self.fit.means, covariance.matrix, covariance.degrees_of_freedom)
+        return self.inference.covariance.around(self.fit.means)
 
     @property
     def notes(self) -> list[Note]:

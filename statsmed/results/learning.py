@@ -37,8 +37,9 @@ class LearningResults:
         has_mediators = np.zeros(len(sample))
         for arm in range(len(sample.cells)):
             has_mediators[sample.rows(Group(arm, "mediators"))] = 1
+        with_mediators, with_weight = design.in_row_order(has_mediators) > 0, design.has_weight
         for column, path in enumerate(regression_paths(estimand)):
-            known = design.in_row_order(has_mediators) > 0 if path[-1][1] else design.has_weight
+            known = with_mediators if path[-1][1] else with_weight
             frame.loc[~known, column] = np.nan
         return frame.set_axis(_names(estimand), axis=1)
 

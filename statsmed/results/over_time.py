@@ -12,6 +12,7 @@ from statsmed.analyses.curve import curve
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
 from statsmed.report.tables import Cell, Table, fixed
+from statsmed.results import facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +86,7 @@ class TimeResults:
         if survival.elapsed:
             frame["time"] /= pd.Timedelta(days=1)
         measure = "Risk" if survival.measure == "risk" else "Restricted mean time"
-        axes = "Days" if survival.elapsed else "Time", measure, f"{100 * (1 - alpha):.10g}%"
+        axes = "Days" if survival.elapsed else "Time", measure, facts.level(alpha)
         return plot_curves(frame, estimand.means, names, *axes, ax, labels=labels)
 
     def _follow_up_tables(self) -> list[Table]:

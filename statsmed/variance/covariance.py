@@ -10,7 +10,7 @@ import numpy as np
 from statsmed.means.estimate import Estimate
 from statsmed.numerics.linalg import Array, vector_blocks
 from statsmed.numerics.units import Clusters
-from statsmed.variance.contrasts import combine
+from statsmed.variance.contrasts import Estimates, combine
 from statsmed.variance.leverage import cluster_factors, stratified_factors
 from statsmed.variance.satterthwaite import RowMoments, VarianceMoments
 
@@ -58,6 +58,9 @@ class Covariance:
             found.update(fresh)
             self.known.update(fresh if len(self.known) < _REMEMBERED else {})
         return unknown + np.array([found[key] for key in keys], dtype=float)
+
+    def around(self, means: Array) -> Estimates:
+        return Estimates(means, self.matrix, self.degrees_of_freedom)
 
     def without_rows(self, named: Array) -> Covariance:
         """The same, with the `named` contrasts' degrees of freedom kept to the last digit."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 from scipy import stats
@@ -23,10 +23,10 @@ def loss_notes(spec: Specification, labels: Labels) -> list[Note]:
         return []
     later = {str(v) for v in (*spec.outcome.variables, *spec.mediator_variables)}
     later -= set(map(str, variables_of(spec.balanced.covariates)))
-    return _notes(labels, labels.arm_labels, later if spec.missing != "weight" else ())
+    return _notes(labels, later if spec.missing != "weight" else ())
 
 
-def _notes(labels: Labels, arms: Sequence[str], later: Collection[str]) -> list[Note]:
+def _notes(labels: Labels, later: Collection[str]) -> list[Note]:
     """Rows of zero weight are neither lost nor kept."""
     lost = np.array(labels.dropped_by_arm)
     sizes = lost + np.sum(labels.cells, axis=1)
@@ -40,7 +40,7 @@ def _notes(labels: Labels, arms: Sequence[str], later: Collection[str]) -> list[
     )
     by_arm = ", ".join(
         f"{count} of {size} ({count / size:.0%}) with {arm}"
-        for count, size, arm in zip(lost, sizes, arms, strict=True)
+        for count, size, arm in zip(lost, sizes, labels.arm_labels, strict=True)
     )
     is_later = {name in later for name, _ in labels.dropped_by_column}
     remedies = {

@@ -23,6 +23,7 @@ MAX_INCHES = 120
 
 _MARKERS = "os^Dv<>PXp*h"
 # All dark enough to print in grey.
+_DASHES = ("-", "--", "-.", ":")
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#882255", "#B8860B", "#332288", "#777777")
 _NAME_WIDTH = 56
 _NAME_LINES = 3
@@ -99,6 +100,10 @@ def folded(name: str, width: int = _NAME_WIDTH) -> str:
         tail = wrap(name[::-1], width - 1)[0][::-1]
         lines = [*lines[: _NAME_LINES - 1], "\N{HORIZONTAL ELLIPSIS}" + tail]
     return "\n".join(lines)
+
+
+def dashes(position: int) -> str:
+    return _DASHES[position % len(_DASHES)]
 
 
 def unbroken(title: str) -> str:

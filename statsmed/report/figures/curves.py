@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DASHES = ("-", "--", "-.", ":")
-
 
 def plot_curves(
     frame: pd.DataFrame,
@@ -37,7 +35,7 @@ def plot_curves(
     entries: list[tuple[Artist, str]] = []
     for j, name in enumerate(means):
         if paths[name]["estimate"].notna().any():
-            style = canvas.style(j, linestyle=_DASHES[j % len(_DASHES)], marker="")
+            style = canvas.style(j, linestyle=canvas.dashes(j), marker="")
             (line,) = first.plot(paths[name]["time"], paths[name]["estimate"], **style)
             entries.append((line, effect_label(name, labels or {})))
     first.set(xlabel=time_label, ylabel=measure)

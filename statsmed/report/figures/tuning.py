@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DASHES = ("-", "--", "-.", ":")
 _ACROSS = "Tolerance in standard deviations"
 _UP = "Mean imbalance over resamples"
 
@@ -35,7 +34,7 @@ def plot_tuning(
     for j, (name, path) in enumerate(paths.items()):
         panel, look = (axes[0], j) if overlaid else (axes[j], 0)
         tolerances, chosen = path["tolerance"].to_numpy(), path["chosen"].to_numpy()
-        style = canvas.style(look, linestyle=_DASHES[look % len(_DASHES)], markevery=chosen)
+        style = canvas.style(look, linestyle=canvas.dashes(look), markevery=chosen)
         (line,) = panel.plot(tolerances, path["criterion"].to_numpy(), ms=7, **style)
         choice = ", ".join(f"{tolerance:.2g}" for tolerance in tolerances[chosen]) or "none"
         entries.append((line, f"{canvas.unbroken(titles[name])}: {choice}"))
