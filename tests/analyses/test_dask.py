@@ -7,7 +7,7 @@ import dask
 import joblib
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from samples import build, draw
 from threadpoolctl import threadpool_info
 
@@ -52,6 +52,15 @@ def test_the_bootstrap_equals_the_serial_one(client, method):
     with joblib.parallel_config("dask"):
         spread = result.bootstrap(64, method, rng=3)
     pd.testing.assert_frame_equal(spread.replicates, serial.replicates, rtol=1e-12)
+
+
+def test_cross_fitting_equals_the_serial_one(client):
+    model = build(draw())
+    serial = model.fit(outcome_learner="auto", rng=3)
+    with joblib.parallel_config("dask"), get_task_stream(client) as tasks:
+        spread = model.fit(outcome_learner="auto", rng=3)
+    assert tasks.data
+    pd.testing.assert_frame_equal(spread.predictions, serial.predictions, rtol=1e-8)
 
 
 def test_data_reach_each_worker_once_and_blas_gets_one_thread(client, tmp_path):
