@@ -5,13 +5,24 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 from statsmodels.tools.sm_exceptions import ModelWarning
+
+Error = TypeVar("Error", bound="StatsmedError")
 
 
 class StatsmedError(ValueError):
     """Base of every error that statsmed raises."""
+
+    def reworded(self: Error, message: str) -> Error:
+        """An error of the same class and attributes, with another message."""
+        twin = type(self).__new__(type(self), message)
+        vars(twin).update(vars(self))
+        return twin.with_traceback(self.__traceback__)
 
 
 class DataError(StatsmedError):
@@ -109,6 +120,17 @@ class Note:
     def emit(self) -> None:
         if self.category is not None:
             warn(self.text, self.category)
+
+
+@contextmanager
+def concerning(part: str) -> Iterator[None]:
+    """Say which of several fits an error is about. A wrong option is wrong for all."""
+    try:
+        yield
+    except OptionError:
+        raise
+    except StatsmedError as error:
+        raise error.reworded(f"For {part}: {error}") from error.__cause__
 
 
 def warn(message: str, category: type[Warning]) -> None:
