@@ -5,17 +5,16 @@ from __future__ import annotations
 from statsmed.design import overlap
 from statsmed.design.placement import Placement
 from statsmed.design.screening import checks
-from statsmed.design.specification import Specification
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.levels import with_all_levels
 from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
-from statsmed.formula.parser import Terms
+from statsmed.formula.parser import Term, Terms
 from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 
 
 def checked_basis(
-    spec: Specification, terms: Terms, estimand: Estimand, placed: Placement, outcome: Array
+    terms: Terms, estimand: Estimand, placed: Placement, outcome: Array, name: str
 ) -> tuple[Basis, list[Column], list[str]]:
     """The basis, its columns, and where the steps' rows do not overlap on them."""
     columns, counts = plan_columns(terms, placed.values)
@@ -24,7 +23,7 @@ def checked_basis(
     if min(sizes) <= 2 or len(columns) >= len(placed.order):
         checks.check_sizes(estimand, placed.cells, [max(count + 1, 2) for count in counts])
     workspace = _fill(columns, counts[0], placed)
-    checks.check_outcome(outcome, spec.outcome.name, columns, workspace)
+    checks.check_outcome(outcome, name, columns, workspace)
     faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)
     basis = build_basis(workspace, tuple(column.name for column in columns), counts)
     checks.check_sizes(estimand, placed.cells, basis.widths)
@@ -36,11 +35,10 @@ def checked_basis(
     return basis, columns + implied, faults
 
 
-def censoring_basis(spec: Specification, placed: Placement) -> Basis | None:
-    if spec.survival is None or spec.survival.terms is None:
-        return None
-    check_declared_widths(spec.survival.terms)
-    columns, counts = plan_columns(Terms(spec.survival.terms), placed.values)
+def plain_basis(terms: tuple[Term, ...], placed: Placement) -> Basis:
+    """Of terms that no step balances."""
+    check_declared_widths(terms)
+    columns, counts = plan_columns(Terms(terms), placed.values)
     return build_basis(_fill(columns, 0, placed), tuple(column.name for column in columns), counts)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from statsmed._options import listed
 from statsmed.design import overlap
-from statsmed.design.arms import ARM_TARGETS
-from statsmed.design.bases import censoring_basis, checked_basis
+from statsmed.design.bases import checked_basis
 from statsmed.design.follow_up import read_follow_up
 from statsmed.design.placement import Placement, evaluate_known, place_rows
 from statsmed.design.record import Design, Labels, Survival
@@ -24,10 +23,13 @@ from statsmed.design.screening.regressed import outcome_mediator_notes
 from statsmed.design.screening.sentinels import sentinel_notes
 from statsmed.design.selection import require_complete
 from statsmed.design.specification import Specification
+from statsmed.design.survival import CensoredOutcome
+from statsmed.design.target import ARM_TARGETS
 from statsmed.errors import DataError, DataWarning, Note, OverlapWarning
 from statsmed.estimands import estimand_of
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
+from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import evaluate_outcome
 from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.formula.parser import Parser, Terms, term_name, variables_of
@@ -45,23 +47,28 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         estimand = estimand_of(replace(placed.question, obstacles=blocked))
         if not estimand.identified:
             raise DataError(f"{blocked[0][1]} The data identify no effect. Check its coding.")
-    label_faults = tuple(term_label_faults(spec.outcome, placed.values, spec.source, placed.rows))
+    label_faults = tuple(
+        term_label_faults(spec.outcome.factors[:1], placed.values, spec.source, placed.rows)
+    )
     follow_up, survival, notes = None, None, list(spec.notes)
     with naming(label_faults):
-        if spec.survival is None:
-            outcome, outcome_range = _outcome(spec, placed)
+        if not isinstance(spec.outcome, CensoredOutcome):
+            outcome, outcome_range = _outcome(spec.outcome.factors[0], spec.source, placed)
         else:
-            own_basis = censoring_basis(spec, placed)
-            follow_up, survival, remarks = read_follow_up(spec, placed, estimand, own_basis)
+            follow_up, survival, remarks = read_follow_up(
+                spec.outcome, spec.source, placed, estimand
+            )
             outcome, notes = np.add(*follow_up.parts(follow_up.horizon)), notes + remarks
             outcome_range = 0.0, 1.0 if follow_up.measure == "risk" else survival.horizon
-        basis, columns, faults = checked_basis(spec, spec.balanced, estimand, placed, outcome)
-    notes += [*role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
-    checks.check_blocks(spec, basis)
+        basis, columns, faults = checked_basis(
+            spec.balanced, estimand, placed, outcome, spec.outcome.name
+        )
+    notes += [*role_notes(spec.balanced), *checks.mediator_notes(spec.balanced, columns, basis)]
+    checks.check_blocks(placed.question, basis)
     outcome_basis = basis
     if spec.regressed is not None:
         outcome_basis, more, further = checked_basis(
-            spec, spec.regressed, estimand, placed, outcome
+            spec.regressed, estimand, placed, outcome, spec.outcome.name
         )
         columns += more
         notes += [
@@ -97,14 +104,14 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     )
 
 
-def _outcome(spec: Specification, placed: Placement) -> tuple[Array, tuple[float, float]]:
+def _outcome(
+    factor: Factor, source: Source, placed: Placement
+) -> tuple[Array, tuple[float, float]]:
     """The outcome in the sample's order, with zero where it is lost, and its range."""
-    known = evaluate_outcome(spec.outcome, spec.source, placed.rows.only(placed.has_outcome))
+    known = evaluate_outcome(factor, source, placed.rows.only(placed.has_outcome))
     low, high = float(known.min()), float(known.max())
     if low == high:
-        raise DataError(
-            f"The outcome {spec.outcome.name} is {low:g} in every row. Check its coding."
-        )
+        raise DataError(f"The outcome {factor.name} is {low:g} in every row. Check its coding.")
     return placed.arranged(known), (low, high)
 
 
@@ -162,12 +169,14 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     notes = [
         *(checks.constant_comparison_notes(values) if rows.selected is None else ()),
         # The end of a study is a repeated time far from the others, too.
-        *sentinel_notes([spec.outcome], source, rows.only(placed.has_outcome), bool(follow_up)),
+        *sentinel_notes(
+            spec.outcome.factors, source, rows.only(placed.has_outcome), bool(follow_up)
+        ),
         *sentinel_notes(baseline, source, rows),
         *sentinel_notes(later, source, with_mediators),
         *event_notes(list(outcomes.values()), labels.outcome, list(outcomes)),
-        *outcome_mediator_notes(spec, with_mediators),
-        *loss_notes(spec, labels),
+        *outcome_mediator_notes(spec.balanced, spec.regressed, source, with_mediators),
+        *loss_notes(labels, spec.weighable),
         *placed.arms.notes,
         *checks.cell_notes(sample, labels.estimand),
     ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from statsmed.data.frames import as_frame, column, has_column, shape_of
 from statsmed.design import blocks, roles, second_sample
 from statsmed.design.arrays import Joined
 from statsmed.design.specification import Specification
-from statsmed.design.survival import Surv, parse_surv, survival_call
+from statsmed.design.survival import Surv, outcome_of, parse_surv
 from statsmed.errors import DataError, Note, OptionError
 from statsmed.estimands import KINDS
 from statsmed.formula.expressions import Factor
@@ -167,13 +167,11 @@ def _assemble(
         regressed = basis(covariates, blocks.matched(terms["outcome_mediators"], named, call))
     names, second = blocks.names_of(named, balanced, call["estimand"]), call["outcome_data"]
     censoring = terms["censoring"]["censoring"][1] if "censoring" in terms else None
-    survival = survival_call(outcome if isinstance(outcome, Surv) else None, censoring, call)
     spec = Specification(
         source=parser.source,
         labelled=labelled,
         n_experiment=None if second is None else len(frame),
-        outcome=survival.factor if survival else cast(Factor, outcome),
-        survival=survival,
+        outcome=outcome_of(outcome, censoring, call),
         balanced=balanced,
         regressed=None if regressed == balanced else regressed,
         block_names=names,

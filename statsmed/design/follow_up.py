@@ -7,16 +7,16 @@ import math
 import numpy as np
 
 from statsmed._options import listed
+from statsmed.design.bases import plain_basis
 from statsmed.design.placement import Placement
 from statsmed.design.record import Survival
-from statsmed.design.screening.labels import label_faults
-from statsmed.design.specification import Specification
-from statsmed.design.survival import as_time, read_status, read_times
+from statsmed.design.survival import CensoredOutcome, as_time, read_status, read_times
 from statsmed.errors import DataError, DataWarning, Note, OptionError
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
+from statsmed.formula.factors import evaluate_column
 from statsmed.formula.parser import term_name
-from statsmed.numerics.basis import Basis
+from statsmed.formula.source import Source
 from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import group_rows
@@ -25,15 +25,15 @@ _FEW_AT_RISK = 10
 
 
 def read_follow_up(
-    spec: Specification, placed: Placement, estimand: Estimand, basis: Basis | None
+    call: CensoredOutcome, source: Source, placed: Placement, estimand: Estimand
 ) -> tuple[FollowUp, Survival, list[Note]]:
-    call, rows = spec.survival, placed.rows.only(placed.has_outcome)
-    assert call is not None
-    notes: list[Note] = []
+    basis = None if call.terms is None else plain_basis(call.terms, placed)
+    rows, notes = placed.rows.only(placed.has_outcome), list[Note]()
     if call.recorded is None:
-        times, elapsed = read_times(call.outcome.time, spec.source, rows)
-        status, levels, notes = read_status(call.outcome, spec.source, rows)
-        notes += [Note(text, DataWarning) for text in label_faults(call.outcome.event.name, levels)]
+        time, event = call.factors
+        times, elapsed = read_times(evaluate_column(time, source, rows), time.name, rows.index)
+        ended = evaluate_column(event, source, rows)
+        status, notes = read_status(ended, event.name, call.cause, call.censored)
     else:
         times, status, elapsed = *map(rows.take, call.recorded[:2]), call.recorded[2]
     times, status = placed.arranged(times), placed.arranged(status)

@@ -10,12 +10,15 @@ import pandas as pd
 from statsmed._options import listed
 from statsmed.data import dtypes
 from statsmed.data.rows import Rows
-from statsmed.design.arms import Arms, read_arms, read_target
+from statsmed.design.arms import Arms, read_arms
+from statsmed.design.labels import read_labels
 from statsmed.design.sampling import read_sample_weights
 from statsmed.design.selection import Completeness, complete_rows
 from statsmed.design.specification import Specification
+from statsmed.design.target import read_target
 from statsmed.errors import DataError
 from statsmed.estimands.chains import Question
+from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import Values, evaluate_terms, spread_values, values_at
 from statsmed.formula.parser import Term
 from statsmed.numerics.linalg import Array
@@ -69,13 +72,14 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
             raise DataError(
                 f"No row that is used has {what}{gaps}. Check the columns and rows used."
             )
-    arms = read_arms(spec, used.rows, rows)
+    treatment = spec.source[spec.treatment].iloc[: spec.n_experiment]
+    arms = read_arms(treatment, spec.control, spec.treated, used.rows, rows)
     values = evaluate_known(spec, spec.all_terms, rows, has_mediators)
 
     arm_of, levels = rows.take(arms.codes), tuple[str, ...]()
     stage = has_mediators.astype(np.uint8) + has_outcome
     if spec.estimand == "controlled":
-        held = _held_levels(spec, values, rows, has_mediators)
+        held = _held_levels(spec.balanced.blocks[-1][0][0], values, rows, has_mediators)
         stage, levels = stage + held.codes * has_outcome, tuple(map(str, held.levels))
     shape = len(arms.labels) + (spec.n_experiment is not None), 2 + max(len(levels), 1)
     keys = (arm_of.astype(np.uint8) * np.uint8(shape[1]) + stage).astype(np.uint8)
@@ -84,7 +88,15 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
     cells = cells.reshape(shape)
     among_used = order if rows is used.rows else np.flatnonzero(has_weight)[order]
     arm_by_row = np.repeat(np.arange(len(cells), dtype=np.int8), cells.sum(axis=1))
-    members, target = read_target(spec, arms, used.rows, among_used, arm_by_row)
+    members, target = read_target(
+        spec.target,
+        spec.source.frame,
+        spec.later_variables,
+        arms,
+        used.rows,
+        among_used,
+        arm_by_row,
+    )
     question = Question(
         spec.estimand,
         str(spec.treatment),
@@ -114,15 +126,16 @@ def evaluate_known(
     return evaluate_terms(baseline, spec.source, rows) | spread_values(known, has_mediators)
 
 
-def _held_levels(spec: Specification, values: Values, rows: Rows, known: Array) -> dtypes.Levels:
+def _held_levels(factor: Factor, values: Values, rows: Rows, known: Array) -> dtypes.Levels:
     """Make a category of the mediator that is held fixed."""
-    ((factor,),) = spec.balanced.blocks[-1]
     coded = values[factor]
     if not isinstance(coded, dtypes.Levels):
         numbers = values_at(coded, rows, np.where(known, np.arange(len(known)), known.argmax()))
         if numbers.size != len(known):
             raise DataError(f"The mediator {factor.name} has several columns. Give one, of levels.")
-        coded = values[factor] = dtypes.as_levels(pd.Series(numbers.ravel()), factor.name)
+        codes, levels, _ = read_labels(pd.Series(numbers.ravel()), factor.name)
+        # The terms are screened together, this one among them.
+        coded = values[factor] = dtypes.Levels(codes, levels)
     if len(coded.levels) > _MAX_LEVELS:
         raise DataError(
             f"The mediator {factor.name} has {len(coded.levels)} values, and a controlled effect "

@@ -9,7 +9,7 @@ from statsmed.data.dtypes import quoted
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.formula.expressions import Factor
-from statsmed.formula.parser import Term, term_name, variables_of
+from statsmed.formula.parser import Term, Terms, term_name, variables_of
 
 
 def without_implied(
@@ -47,13 +47,7 @@ def check_roles(spec: Specification) -> None:
             "each arm and so already interact with it"
         )
         raise _wrong_call(spec, fault)
-    timed = spec.survival.outcome.time if spec.survival else None
-    if timed is not None and timed.code is None and timed.variables[0] in used:
-        raise _wrong_call(spec, f"The time {timed.name!r} is among the terms")
-    # A change score, I(after - before), may adjust for `before`.
-    if used.issuperset(spec.outcome.variables) or (
-        spec.survival and used & set(spec.survival.outcome.event.variables)
-    ):
+    if spec.outcome.is_among(used):
         fault = f"The outcome {spec.outcome.name!r} is among the terms"
         raise _wrong_call(spec, fault)
     covariates = set(variables_of(term for basis in bases for term in basis.covariates))
@@ -79,7 +73,7 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         return [term for term in terms if variables.isdisjoint(variables_of([term]))]
 
     bases, barred = [spec.balanced, spec.regressed or spec.balanced], {spec.treatment}
-    if spec.survival or set(variables_of(spec.all_terms)).issuperset(spec.outcome.variables):
+    if spec.outcome.is_among(set(variables_of(spec.all_terms))):
         barred.update(spec.outcome.variables)
     mediators = [without(basis.mediators, barred) for basis in bases]
     baseline = bases[0].covariates + bases[1].covariates
@@ -99,10 +93,10 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         "outcome_mediators": code(mediators[1]) or None if mediators[1] != mediators[0] else None,
         "sample_weights": spec.sample_weights if isinstance(spec.sample_weights, str) else None,
     }
-    formula = f"{code([(spec.outcome,)])} ~ {covariates[0]}"
+    formula = f"{code([spec.outcome.factors])} ~ {covariates[0]}"
     keywords = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
     call = f"from_formula({formula!r}, data, {keywords})"
-    if spec.estimand != "natural" or spec.survival:
+    if spec.estimand != "natural" or len(spec.outcome.factors) > 1:
         call = f"write ~ {covariates[0]}, and keep the treatment and outcome out of all other terms"
     return DataError(
         f"{fault}. The formula (or exog) and outcome_covariates take baseline covariates only; "
@@ -110,16 +104,16 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
     )
 
 
-def role_notes(spec: Specification) -> list[Note]:
+def role_notes(balanced: Terms) -> list[Note]:
     """Warn of a covariate that became a mediator by being left out of the formula."""
-    mediators = set(spec.mediator_variables)
+    mediators = set(balanced.mediator_blocks)
     alone = [
         own
-        for term in spec.balanced.mediators
+        for term in balanced.mediators
         for factor in term
         if (own := mediators & set(factor.variables)) == mediators & set(variables_of([term]))
     ]
-    only_interacted = [v for v in spec.mediator_variables if not any(v in own for own in alone)]
+    only_interacted = [v for v in balanced.mediator_blocks if not any(v in own for own in alone)]
     if not only_interacted:
         return []
     text = (

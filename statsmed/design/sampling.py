@@ -11,8 +11,8 @@ from statsmed._options import counted, listed
 from statsmed.data import dtypes
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
+from statsmed.design.labels import Labelled, read_labels
 from statsmed.design.record import Design
-from statsmed.design.screening.labels import label_faults
 from statsmed.errors import DataError, OptionError
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
@@ -39,23 +39,19 @@ def read_sample_weights(given: Any, rows: Rows, frame: pd.DataFrame) -> Array:
 
 def read_levels(
     given: Any, role: str, design: Design, frame: pd.DataFrame | None, weightless: bool = False
-) -> tuple[dtypes.Levels, list[str]]:
-    """The labels of the used rows, and a sentence for each kind of slip among them.
+) -> Labelled:
+    """The labels of the used rows, all of which need one if they have weight.
 
     A row of zero weight has the code -1 if it lacks a label. Unless `weightless` rows count, it
     also has if no other row shares its label.
     """
     name, has_weight = describe(given, role), design.has_weight
     values = design.rows.align(given, role, frame)
-    missing = dtypes.is_missing(values)
-    coded = dtypes.as_levels(values[~missing] if missing.any() else values, name)
-    codes = np.full(len(values), -1)
-    codes[~missing] = coded.codes
-    is_text = values.dtype.kind not in "biuf"
-    # Stata and SPSS write missing text as "", which would become one large cluster.
-    if is_text and "" in coded.levels:
-        codes[codes == coded.levels.index("")] = -1
-    if count := np.count_nonzero((codes < 0) & has_weight):
+    if values.dtype.kind in "OSU":
+        # Stata and SPSS write missing text as "", which would become one large cluster.
+        values = values.mask(values.astype(object).isin([""]).to_numpy())
+    coded = read_labels(values, name, None if weightless else has_weight)
+    if count := np.count_nonzero((coded.codes < 0) & has_weight):
         remedy = "Fill it in, or leave those rows out with subset=."
         if len(design.labels.cells) > len(design.labels.question.arms):
             remedy = (
@@ -63,12 +59,7 @@ def read_levels(
                 "clusters, give each row a label of its own, and all rows one new stratum if any."
             )
         raise DataError(f"{name} is missing in {count} of the {len(values)} rows used. {remedy}")
-    levels = coded.levels
-    if not has_weight.all():
-        kept = np.unique(codes[codes >= 0 if weightless else has_weight])
-        levels = tuple(levels[j] for j in kept)
-        codes = np.where(np.isin(codes, kept), kept.searchsorted(codes), -1)
-    return dtypes.Levels(codes, levels), label_faults(name, levels) if is_text else []
+    return coded
 
 
 def _refuse_several_ways(groups: Any, frame: pd.DataFrame | None, n_rows: int) -> None:
@@ -95,12 +86,13 @@ def read_clusters(
     """Clusters of the sample's rows. A label that recurs in two strata makes two clusters."""
     _refuse_several_ways(groups, frame, len(design.order))
     # With strata, clusters whose rows all have zero weight stay, as in a survey's domain analysis.
-    units, faults = read_levels(groups, "groups", design, frame, weightless=strata is not None)
+    units = read_levels(groups, "groups", design, frame, weightless=strata is not None)
+    faults = units.faults
     if strata is None:
         clusters = Clusters(units.codes[design.order], np.zeros(len(units.levels), dtype=int))
     else:
-        layers, more = read_levels(strata, "strata", design, frame, True)
-        faults, width = faults + more, len(units.levels)
+        layers = read_levels(strata, "strata", design, frame, True)
+        faults, width = faults + layers.faults, len(units.levels)
         keys = layers.codes * np.int64(width) + units.codes
         found = np.unique(keys[(layers.codes >= 0) & (units.codes >= 0)])
         # A stratum outside the domain adds no variance, so it may have a single cluster.

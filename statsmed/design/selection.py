@@ -91,11 +91,9 @@ def complete_rows(spec: Specification, selected: Array | None) -> Completeness:
     second = ~everyone if spec.n_experiment is None else chosen.positions >= spec.n_experiment
     later = second if spec.missing == "weight" else everyone
     baseline, mediators = spec.by_timing(spec.all_terms)
-    survival = spec.survival.outcome if spec.survival else None
-    outcome: Term = (survival.time, survival.event) if survival else (spec.outcome,)
     needs: list[tuple[list[Term], Array]] = [
         ([(Factor.of(spec.treatment),)], ~second),
-        ([outcome], later if spec.n_experiment is None else second),
+        ([spec.outcome.factors], later if spec.n_experiment is None else second),
         (baseline, everyone),
         (mediators, later),
     ]

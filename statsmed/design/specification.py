@@ -7,11 +7,27 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from statsmed.design.survival import SurvivalCall
 from statsmed.errors import Note
-from statsmed.formula.expressions import Factor
 from statsmed.formula.parser import Term, Terms, variables_of
 from statsmed.formula.source import Source
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row has the outcome if it has all `factors`. `terms` model how it is observed."""
+
+    name: str
+    factors: Term
+    terms: tuple[Term, ...] | None = None
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return variables_of([self.factors])
+
+    def is_among(self, used: set[Hashable]) -> bool:
+        """Whether terms in these variables would adjust for the outcome itself."""
+        # A change score, I(after - before), may adjust for `before`.
+        return used.issuperset(self.variables)
 
 
 @dataclass(frozen=True)
@@ -24,8 +40,7 @@ class Specification:
     source: Source
     labelled: bool
     n_experiment: int | None
-    outcome: Factor
-    survival: SurvivalCall | None
+    outcome: Outcome
     treatment: Hashable
     balanced: Terms
     regressed: Terms | None
@@ -40,13 +55,24 @@ class Specification:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        censoring = self.survival.terms or () if self.survival else ()
-        return self.balanced.all + (self.regressed.all if self.regressed else ()) + censoring
+        regressed = self.regressed.all if self.regressed else ()
+        return self.balanced.all + regressed + (self.outcome.terms or ())
 
     @cached_property
     def mediator_variables(self) -> list[Hashable]:
         """Variables that only the mediator terms use."""
         return list(self.balanced.mediator_blocks)
+
+    @property
+    def later_variables(self) -> set[Hashable]:
+        """Those that the treatment may change."""
+        later = {*self.mediator_variables, *self.outcome.variables}
+        return later - set(variables_of(self.balanced.covariates))
+
+    @property
+    def weighable(self) -> set[Hashable]:
+        """The variables whose gaps missing="weight" would fill, if it is not in use."""
+        return set() if self.missing == "weight" else self.later_variables
 
     def by_timing(self, terms: tuple[Term, ...]) -> tuple[list[Term], list[Term]]:
         """The terms' factors, each as a term: those known at baseline, and those of mediators."""

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ast
 import datetime
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,11 @@ from pandas.api import types
 
 from statsmed._options import check_choice, check_range, listed
 from statsmed.data import dtypes
-from statsmed.data.rows import Rows
+from statsmed.design.labels import read_labels
+from statsmed.design.specification import Outcome
 from statsmed.errors import DataError, DataWarning, Note, OptionError
 from statsmed.formula.expressions import Factor
-from statsmed.formula.factors import evaluate_column
 from statsmed.formula.parser import Parser, Term
-from statsmed.formula.source import Source
 from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT
 from statsmed.numerics.linalg import Array
 
@@ -50,25 +50,24 @@ class Surv:
     censored: Any = None
 
 
-class SurvivalCall(NamedTuple):
-    """`outcome` holds factors. `terms` are censoring's, unless they are the balanced ones.
+@dataclass(frozen=True, kw_only=True)
+class CensoredOutcome(Outcome):
+    """`factors` are the time and the event. `terms` are censoring's, unless they are the balanced.
 
     `recorded` spares reading the outcome again. It has each source row's time and status, and
     whether the times were time differences.
     """
 
-    outcome: Surv
+    cause: Any
+    censored: Any
     horizon: Any
     measure: str
-    terms: tuple[Term, ...] | None
     recorded: tuple[Array, Array, bool] | None = None
 
-    @property
-    def factor(self) -> Factor:
-        """What stands for the outcome where only its name and variables matter."""
-        time, event, cause = self.outcome.time, self.outcome.event, self.outcome.cause
-        name = f"Surv({time.name}, {event.name}{'' if cause is None else f', cause={cause!r}'})"
-        return Factor(name, tuple(dict.fromkeys(time.variables + event.variables)))
+    def is_among(self, used: set[Hashable]) -> bool:
+        time, event = self.factors
+        # A time such as end - start may adjust for `start`.
+        return not used.isdisjoint(event.variables + (() if time.code else time.variables))
 
 
 def parse_surv(code: str, parser: Parser) -> Surv | None:
@@ -93,25 +92,29 @@ def parse_surv(code: str, parser: Parser) -> Surv | None:
     return Surv(*(parser.factor(ast.unparse(node)) for node in (given.time, given.event)), *levels)
 
 
-def survival_call(
-    outcome: Surv | None, terms: tuple[Term, ...] | None, call: dict[str, Any]
-) -> SurvivalCall | None:
-    if outcome is not None:
+def outcome_of(
+    left: Factor | Surv, terms: tuple[Term, ...] | None, call: dict[str, Any]
+) -> Outcome:
+    if isinstance(left, Surv):
         measure = "risk" if call["measure"] is None else call["measure"]
         check_choice("measure", measure, ("risk", "rmst"))
-        return SurvivalCall(outcome, call["horizon"], measure, terms)
+        cause = "" if left.cause is None else f", cause={left.cause!r}"
+        name, factors = f"Surv({left.time.name}, {left.event.name}{cause})", (left.time, left.event)
+        levels = {"cause": left.cause, "censored": left.censored}
+        return CensoredOutcome(
+            name, factors, terms, horizon=call["horizon"], measure=measure, **levels
+        )
     if given := [name for name in ("horizon", "measure", "censoring") if call[name] is not None]:
         raise OptionError(
             f"{listed(given)}: only for a censored outcome. Write that as Surv(time, event), or "
             "omit this."
         )
-    return None
+    return Outcome(left.name, (left,))
 
 
-def read_times(factor: Factor, source: Source, rows: Rows) -> tuple[Array, bool]:
+def read_times(values: pd.Series, name: str, index: pd.Index) -> tuple[Array, bool]:
     """The times, and whether they were time differences, which are taken in days."""
-    values, name = evaluate_column(factor, source, rows), f"The time {factor.name}"
-    kind = types.infer_dtype(values)
+    name, kind = f"The time {name}", types.infer_dtype(values)
     if values.dtype.kind == "M" or kind in ("datetime", "datetime64", "date", "period"):
         raise DataError(
             f"{name} holds dates. Subtract the date on which follow-up starts, as in "
@@ -126,18 +129,17 @@ def read_times(factor: Factor, source: Source, rows: Rows) -> tuple[Array, bool]
     if (wrong := ~(np.isfinite(times) & (times >= 0))).any():
         raise DataError(
             f"{name} is negative or infinite in {wrong.sum()} of {len(times)} rows, such as row "
-            f"{rows.index[wrong.argmax()]!r}. Mend those, or leave them out with subset=."
+            f"{index[wrong.argmax()]!r}. Mend those, or leave them out with subset=."
         )
     return times, elapsed
 
 
 def read_status(
-    outcome: Surv, source: Source, rows: Rows
-) -> tuple[Array, tuple[Any, ...], list[Note]]:
-    """How each row's follow-up ended, and the levels that said so."""
-    name, cause, censored = outcome.event.name, outcome.cause, outcome.censored
-    coded = dtypes.as_levels(evaluate_column(outcome.event, source, rows), f"The event {name}")
-    levels, shown = coded.levels, listed(map(repr, coded.levels))
+    values: pd.Series, name: str, cause: Any, censored: Any
+) -> tuple[Array, list[Note]]:
+    """How each row's follow-up ended."""
+    codes, levels, faults = read_labels(values, name)
+    shown, notes = listed(map(repr, levels)), [Note(fault, DataWarning) for fault in faults]
     if cause is None:
         if censored is not None or not set(levels) <= {0, 1}:
             raise DataError(
@@ -146,7 +148,7 @@ def read_status(
                 f"{levels[-1]!r}). If there are competing events, name yours: Surv(time, {name}, "
                 f"cause={levels[-1]!r})."
             )
-        return np.array(levels, dtype=np.int8)[coded.codes], levels, []
+        return np.array(levels, dtype=np.int8)[codes], notes
     marks = (
         [censored]
         if censored is not None
@@ -166,8 +168,8 @@ def read_status(
     if not marks and any(isinstance(level, str) for level in levels):
         raise DataError(text.removesuffix(", as is assumed.") + ".")
     kinds = [EVENT if v == cause else CENSORED if v in marks else COMPETING for v in levels]
-    notes = [Note(text, DataWarning)] if not marks and len(levels) > 1 else []
-    return np.array(kinds, dtype=np.int8)[coded.codes], levels, notes
+    notes += [Note(text, DataWarning)] if not marks and len(levels) > 1 else []
+    return np.array(kinds, dtype=np.int8)[codes], notes
 
 
 def as_time(value: Any, elapsed: bool, name: str) -> float:

@@ -351,10 +351,9 @@ class MediationModel(Saveable, Model):
                 )
             estimate = method.estimate(sample, self.labels.estimand)
         except EstimationError as error:
-            if scores is None:
-                remedies.explain(error, method.scheme, design)
+            told = remedies.explained(error, method.scheme, design) if scores is None else error
             with naming(design.label_faults):
-                raise
+                raise told from error.__cause__
         if learners is not None and learners.wanted:
             method, estimate = learn(method, estimate.weighting, learners, options.clusters)
         return self._announced(assemble.record_fit(method, estimate, design, options, tuning))

@@ -15,8 +15,8 @@ from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
 from statsmed.design.screening.losses import loss_notes
 from statsmed.design.specification import Specification
-from statsmed.errors import DataError, DataWarning, OptionError, StatsmedError, warn
-from statsmed.formula.parser import variables_of
+from statsmed.design.survival import CensoredOutcome
+from statsmed.errors import DataError, DataWarning, StatsmedError, concerning, warn
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
@@ -32,8 +32,8 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     require_unchanged(spec, design)
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
-    groups, faults = read_levels(by, "by", design, frame)
-    for fault in faults:
+    groups = read_levels(by, "by", design, frame)
+    for fault in groups.faults:
         warn(fault, DataWarning)
     _check_moderator(name, len(groups.levels), spec)
     # Arrays are spread to the frame's length, so that each group can take its own rows of them.
@@ -44,11 +44,11 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     if shape_of(spec.target):
         target = rows.align(spec.target, "target", frame).to_numpy()
         spec = replace(spec, target=rows.spread(target))
-    if spec.survival is not None:
+    if isinstance(spec.outcome, CensoredOutcome):
         known = design.sample.follow_up
         times, status = (rows.spread(design.in_row_order(v)) for v in (known.times, known.status))
         recorded = times, status, model.labels.survival.elapsed
-        spec = replace(spec, survival=spec.survival._replace(recorded=recorded))
+        spec = replace(spec, outcome=replace(spec.outcome, recorded=recorded))
     if options.get("scores") is not None:
         known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
@@ -61,7 +61,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
 
     results, scores = {}, []
     for code, level in enumerate(groups.levels):
-        try:
+        with concerning(f"{name} = {level}"):
             own = _design_of_group(spec, design, groups.codes == code)
             twin = type(model)._from_design(own.labels, own, spec, model.formula)
             twin._warning_prefix = f"{name} = {level}: "
@@ -70,13 +70,9 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
             else:
                 results[level], own_scores = _fit_clustered(twin, design, clusters, options)
                 scores.append(own_scores)
-        except StatsmedError as error:
-            if not isinstance(error, OptionError):
-                error.args = (f"In the group {name} = {level}: {error}",)
-            raise
 
     # The groups are made of complete rows, so none of them has lost any.
-    for note in loss_notes(spec, model.labels):
+    for note in loss_notes(model.labels, spec.weighable):
         note.emit()
     if clusters is None:
         joint = block_diag(*(each._estimates.covariance for each in results.values()))
@@ -103,9 +99,7 @@ def _design_of_group(spec: Specification, whole: Design, members: Array) -> Desi
 
 
 def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
-    later = [spec.treatment, *spec.mediator_variables, *spec.outcome.variables]
-    covariates = set(map(str, variables_of(spec.balanced.covariates)))
-    if name in set(map(str, later)) - covariates:
+    if name in map(str, {spec.treatment, *spec.later_variables}):
         raise DataError(
             f"{name} is the treatment, a mediator or the outcome. Group by a variable that was "
             "fixed before the treatment."

@@ -10,14 +10,14 @@ from statsmed.weights.minimal import SMALL_TOLERANCE, MinimalWeights
 from statsmed.weights.steps import Scheme
 
 
-def explain(error: EstimationError, scheme: Scheme, design: Design) -> None:
-    """Add to the error its causes in the data, and the remedies that work."""
+def explained(error: EstimationError, scheme: Scheme, design: Design) -> EstimationError:
+    """The error with its causes in the data, and the remedies that work."""
     texts = [str(error)]
     if isinstance(error, InfeasibleBalanceError) and isinstance(scheme, MinimalWeights):
         texts += [*design.overlap[:5], _tolerance_advice(error, scheme, design)]
     if isinstance(error, InfeasibleBalanceError | SeparationError):
         texts += _target_advice(scheme, design)
-    error.args = (" ".join(texts),)
+    return error.reworded(" ".join(texts))
 
 
 def _tolerance_advice(error: InfeasibleBalanceError, scheme: MinimalWeights, design: Design) -> str:

@@ -123,10 +123,10 @@ def test_the_joint_test_finds_moderation():
 
 def test_a_group_that_cannot_be_balanced_is_named():
     data = DATA.assign(x1=DATA.x1 + 9 * DATA.d * (DATA.group == "b"))
-    with pytest.raises(InfeasibleBalanceError, match="In the group group = b: .*x1") as caught:
+    with pytest.raises(InfeasibleBalanceError, match="For group = b: .*x1") as caught:
         build(data).fit_by("group")
     assert caught.value.tolerance > 0
-    with pytest.raises(DataError, match="In the group group = c: .*two distinct levels"):
+    with pytest.raises(DataError, match="For group = c: .*two distinct levels"):
         build(DATA[(DATA.group != "c") | (DATA.d == 1)]).fit_by("group")
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from statsmed._options import counted, listed
 from statsmed.data.dtypes import Levels
-from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note
+from statsmed.estimands.chains import Question
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.factors import Values
 from statsmed.formula.matrices import Column
-from statsmed.formula.parser import variables_of
+from statsmed.formula.parser import Terms, variables_of
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample, group_rows
@@ -72,12 +72,12 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def check_blocks(spec: Specification, basis: Basis) -> None:
+def check_blocks(question: Question, basis: Basis) -> None:
     """Refuse a block that earlier ones determine; if blocks have no order, even in part."""
-    for block, name in enumerate(spec.block_names, start=1):
+    for block, name in enumerate(question.blocks, start=1):
         added = basis.widths[block] - basis.widths[block - 1]
         own = basis.loadings[basis.widths[0] :, basis.term_blocks == block]
-        if spec.estimand == "interventional" and 0 < added < np.linalg.matrix_rank(own, tol=1e-8):
+        if question.kind == "interventional" and 0 < added < np.linalg.matrix_rank(own, tol=1e-8):
             added = 0
         if not added:
             raise DataError(
@@ -108,7 +108,7 @@ def target_notes(sample: Sample, estimand: Estimand, name: str) -> list[Note]:
     return []
 
 
-def mediator_notes(spec: Specification, columns: list[Column], basis: Basis) -> list[Note]:
+def mediator_notes(balanced: Terms, columns: list[Column], basis: Basis) -> list[Note]:
     """Name the mediators that add nothing to the covariates; refuse if that is all of them."""
     adds = np.abs(basis.loadings[basis.widths[0] :]).max(axis=0, initial=0) > 1e-9
     informative = {name for name, own in zip(basis.names, adds, strict=True) if own}
@@ -116,11 +116,11 @@ def mediator_notes(spec: Specification, columns: list[Column], basis: Basis) -> 
     # If m itself adds nothing, its square or its interactions can add only functions of X.
     spent = {
         term[0].variables[0]
-        for term in spec.balanced.mediators
+        for term in balanced.mediators
         if len(term) == 1 and term[0].code is None and term not in terms
     }
     useful = set(variables_of(terms)) - spent
-    idle = [variable for variable in spec.mediator_variables if variable not in useful]
+    idle = [variable for variable in balanced.mediator_blocks if variable not in useful]
     text = f"The mediator {listed(idle)} is constant or determined by the covariates"
     if basis.widths[0] == basis.widths[-1]:
         raise DataError(

@@ -1,4 +1,4 @@
-"""Labels that are probably slips: two spellings of one label, and marks of a missing value."""
+"""Slips in the labels that terms read, allowing for what each term does with them."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from statsmed._options import listed
 from statsmed.data import ambiguous
 from statsmed.data.dtypes import Levels
 from statsmed.data.rows import Rows
+from statsmed.design.labels import blank_faults, twin_faults
 from statsmed.errors import DataError, EstimationError
 from statsmed.formula.evaluation import agree, attempt, is_only_categorised
 from statsmed.formula.expressions import Factor
@@ -21,22 +20,18 @@ from statsmed.formula.factors import Values
 from statsmed.formula.source import Source
 
 
-def label_faults(name: str, levels: tuple[Any, ...]) -> list[str]:
-    """A sentence for each kind of slip among the labels of clusters, strata or groups."""
-    twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels)
-    return [*_twin_faults(name, twins), *_blank_faults(name, blanks, "rename it")]
-
-
-def term_label_faults(outcome: Factor, values: Values, source: Source, rows: Rows) -> list[str]:
-    """The same for the labels that terms and the outcome read, and for those that terms give."""
+def term_label_faults(
+    outcome: Sequence[Factor], values: Values, source: Source, rows: Rows
+) -> list[str]:
+    """A sentence for each slip in the labels that terms and the outcome read, or terms give."""
     faults: list[str] = []
-    for factor in dict.fromkeys([outcome, *values]):
+    for factor in dict.fromkeys([*outcome, *values]):
         coded = values.get(factor)
         if factor.code is None and not isinstance(coded, Levels):
             continue
         given = coded.levels if isinstance(coded, Levels) else ()
         twins = ambiguous.near_duplicates(given)
-        faults += _twin_faults(factor.name, twins)
+        faults += twin_faults(factor.name, twins)
         if factor.code is None or is_only_categorised(factor.code):
             faults += _unhandled_blanks(factor.variables[0], given, factor)
             continue
@@ -44,7 +39,7 @@ def term_label_faults(outcome: Factor, values: Values, source: Source, rows: Row
             faults += _unhandled_blanks(variable, levels, factor)
             if not twins:
                 parted = _parted_twins(factor, variable, column, levels, source, rows)
-                faults += _twin_faults(f"{variable}, in {factor.name},", parted)
+                faults += twin_faults(f"{variable}, in {factor.name},", parted)
     return list(dict.fromkeys(faults))
 
 
@@ -54,9 +49,8 @@ def naming(faults: Sequence[str]) -> Iterator[None]:
     try:
         yield
     except (DataError, EstimationError) as error:
-        text = str(error)
-        error.args = (" ".join([text, *(fault for fault in faults[:5] if fault not in text)]),)
-        raise
+        more = (fault for fault in faults[:5] if fault not in str(error))
+        raise error.reworded(" ".join([str(error), *more])) from error.__cause__
 
 
 def _labelled_inputs(
@@ -105,24 +99,4 @@ def _unhandled_blanks(variable: Hashable, levels: tuple[Any, ...], factor: Facto
         nodes = ast.walk(ast.parse(factor.code))
         written = {node.value for node in nodes if isinstance(node, ast.Constant)}
         blanks = [blank for blank in blanks if blank not in written]
-    return _blank_faults(str(variable), blanks, "rename it, or spell it out in the term")
-
-
-def _twin_faults(name: str, twins: list[Any]) -> list[str]:
-    text = (
-        f"{name} has labels that differ only in type, case or spaces, and are treated as distinct: "
-        f"{_shown(twins)}. Merge them if they mean the same, and rename them if not."
-    )
-    return [text] if twins else []
-
-
-def _blank_faults(name: str, blanks: list[Any], remedy: str) -> list[str]:
-    text = (
-        f"{name} has the label {_shown(blanks)}, which is treated like any other. If it marks "
-        f"missing values, replace it with NaN; if not, {remedy}."
-    )
-    return [text] if blanks else []
-
-
-def _shown(levels: list[Any]) -> str:
-    return listed(repr(each.item() if isinstance(each, np.generic) else each) for each in levels)
+    return blank_faults(str(variable), blanks, "rename it, or spell it out in the term")

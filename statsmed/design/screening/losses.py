@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 from scipy import stats
 
 from statsmed._options import counted, listed
 from statsmed.design.record import Labels
-from statsmed.design.specification import Specification
 from statsmed.errors import DataWarning, Note
-from statsmed.formula.parser import variables_of
 
 _MANY = 0.2
 _UNEVEN = 0.05
 _CHANCE = 0.005
 
 
-def loss_notes(spec: Specification, labels: Labels) -> list[Note]:
+def loss_notes(labels: Labels, later: Collection[Hashable]) -> list[Note]:
+    """`later` are the variables whose gaps weights could fill. Rows of no weight do not count."""
     if not labels.n_dropped:
         return []
-    later = {str(v) for v in (*spec.outcome.variables, *spec.mediator_variables)}
-    later -= set(map(str, variables_of(spec.balanced.covariates)))
-    return _notes(labels, later if spec.missing != "weight" else ())
-
-
-def _notes(labels: Labels, later: Collection[str]) -> list[Note]:
-    """Rows of zero weight are neither lost nor kept."""
     lost = np.array(labels.dropped_by_arm)
     sizes = lost + np.sum(labels.cells, axis=1)
     total = int((sizes - lost).sum()) + labels.n_dropped
@@ -42,7 +34,7 @@ def _notes(labels: Labels, later: Collection[str]) -> list[Note]:
         f"{count} of {size} ({count / size:.0%}) with {arm}"
         for count, size, arm in zip(lost, sizes, labels.arm_labels, strict=True)
     )
-    is_later = {name in later for name, _ in labels.dropped_by_column}
+    is_later = {name in map(str, later) for name, _ in labels.dropped_by_column}
     remedies = {
         True: "missing='weight' keeps the rows that lack only the outcome or mediators, taken as "
         "missing at random.",

@@ -11,31 +11,33 @@ import pandas as pd
 from statsmed._options import listed
 from statsmed.data import dtypes
 from statsmed.data.rows import Rows
-from statsmed.design.specification import Specification
 from statsmed.errors import DataWarning, Note
-from statsmed.formula.parser import variables_of
+from statsmed.formula.parser import Terms, variables_of
+from statsmed.formula.source import Source
 from statsmed.numerics.linalg import Array
 
 _GLANCE = 2000
 
 
-def outcome_mediator_notes(spec: Specification, rows: Rows) -> list[Note]:
-    if spec.regressed is None or spec.regressed.mediators == spec.balanced.mediators:
+def outcome_mediator_notes(
+    held: Terms, own: Terms | None, source: Source, rows: Rows
+) -> list[Note]:
+    if own is None or own.mediators == held.mediators:
         return []
-    covariates = variables_of(spec.balanced.covariates + spec.regressed.covariates)
+    covariates = variables_of(held.covariates + own.covariates)
     balanced, regressed = (
         [variable for variable in variables_of(terms.mediators) if variable not in covariates]
-        for terms in (spec.balanced, spec.regressed)
+        for terms in (held, own)
     )
     if set(balanced) == set(regressed):
         return []
     picks = rows.positions[:: 1 + len(rows.index) // _GLANCE]
-    columns = {v: _columns(spec.source[v].take(picks, axis=0)) for v in balanced + regressed}
-    baseline = [_columns(spec.source[v].take(picks, axis=0)) for v in covariates]
+    columns = {v: _columns(source[v].take(picks, axis=0)) for v in balanced + regressed}
+    baseline = [_columns(source[v].take(picks, axis=0)) for v in covariates]
 
-    def foreign(own: list[Hashable], other: list[Hashable]) -> list[Hashable]:
+    def foreign(ours: list[Hashable], other: list[Hashable]) -> list[Hashable]:
         known = np.column_stack([np.ones(len(picks)), *(columns[v] for v in other)])
-        return [v for v in own if v not in other and not _is_derived(columns[v], known, baseline)]
+        return [v for v in ours if v not in other and not _is_derived(columns[v], known, baseline)]
 
     changes = {"adds": foreign(regressed, balanced), "leaves out": foreign(balanced, regressed)}
     found = " and ".join(f"{verb} {listed(names)}" for verb, names in changes.items() if names)
