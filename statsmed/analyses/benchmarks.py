@@ -12,9 +12,8 @@ import numpy as np
 from statsmed._options import check_range, listed, suggestion
 from statsmed.analyses.sensitivity import bias_scales
 from statsmed.design.record import Design
-from statsmed.errors import EstimationError, Note, OptionError
+from statsmed.errors import EstimationError, Note, OptionError, concerning
 from statsmed.fitting.record import Record
-from statsmed.means.estimate import Estimate
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.weights.steps import Weighting
@@ -100,24 +99,16 @@ def _columns(design: Design, name: Any) -> set[str]:
 
 
 def _measure(record: Record, name: str, columns: set[str]) -> tuple[Array, Array]:
-    if record.rows.scores is not None:
-        raise OptionError(
-            "Known or learned scores cannot be refitted without a covariate. Omit benchmark."
-        )
-    try:
+    record.fit.method.scheme.for_other_terms()
+    with concerning(f"the benchmark {name!r}"):
         return _added_strengths(record, columns), _change(record, columns)
-    except EstimationError as error:
-        error.args = (f"In refitting for the benchmark {name!r}: {error}",)
-        raise
 
 
 def _change(record: Record, columns: set[str]) -> Array:
     """The means without `columns`, less those with them, in the sample as it was drawn."""
-    method, longer = record.fit.method, record.estimate.weighting
     try:
-        shorter = method.scheme.weigh(without_columns(longer.sample, columns), record.estimand)
-        short, long = (Estimate(own, method.estimator, method.family) for own in (shorter, longer))
-        return short.means - long.means
+        shorter = without_columns(record.design.sample, columns)
+        return record.fit.method.refit(shorter, record.estimand).means - record.fit.means
     except EstimationError:
         # The bounds stand without it.
         return np.full(len(record.fit.means), np.nan)
@@ -150,7 +141,7 @@ def _added_strengths(record: Record, columns: set[str]) -> Array:
     """cf_y and cf_d, by mean, of a confounder that gains as much again as `columns` gain."""
     method, sample = record.fit.method, _as_if_randomised(record.estimate.weighting)
     longer, shorter = (
-        bias_scales(method.scheme.weigh(own, record.estimand), method.family)
+        bias_scales(method.scheme.weigh(own, record.estimand), method.model.family)
         for own in (sample, without_columns(sample, columns))
     )
     strengths = np.full((len(longer), 2), np.nan)

@@ -50,8 +50,8 @@ class Refit:
     def __call__(self, rng: np.random.Generator) -> tuple[Array, float] | str:
         """The means and the largest tolerance used, or the reason that there are none."""
         try:
-            sample = self.sample.reweighted(self._multipliers(rng))
-            estimate = self.method.estimate(sample, self.estimand)
+            sample = self.sample.reweighted(multipliers := self._multipliers(rng))
+            estimate = self.method.take(multipliers > 0).estimate(sample, self.estimand)
         except EstimationError as error:
             return str(error).split(". ")[0].rstrip(".") + "."
         if len(sample) < len(self.sample) and not self.blind_rows.issuperset(estimate.blind_rows):
@@ -91,11 +91,12 @@ def replicate(
             fit.means + generator(rng).standard_normal((reps, len(root))) @ root, {}, []
         )
     estimate = record.estimate
+    method_alone = fit.method.take(np.arange(len(estimate.sample)))
     refit = Refit(
         # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
         replace(estimate.sample),
         record.estimand,
-        replace(fit.method, scheme=fit.method.scheme.for_refits(estimate.weighting)),
+        replace(method_alone, scheme=method_alone.scheme.for_refits(estimate.weighting)),
         record.rows.clusters,
         method == "exponential",
         frozenset(estimate.blind_rows),

@@ -15,10 +15,8 @@ from statsmed.design.follow_up import few_at_risk
 from statsmed.design.record import Survival
 from statsmed.design.survival import as_time
 from statsmed.errors import DataWarning, NotApplicableError, Note, OptionError
-from statsmed.fitting.notes import censoring_notes
 from statsmed.fitting.record import Record
-from statsmed.means.estimate import Estimate
-from statsmed.numerics.follow_up import FollowUp, as_recorded
+from statsmed.means.censoring import Censoring, as_recorded
 from statsmed.numerics.linalg import Array
 
 _POINTS = 50
@@ -30,19 +28,18 @@ _GROUPS = 4096
 def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     survival, estimand = record.labels.survival, record.estimand
-    if survival is None:
+    response, sandwich = record.estimate.response, record.sandwich
+    if survival is None or not isinstance(response, Censoring):
         raise NotApplicableError(
             "A curve needs a censored outcome. Write it as Surv(time, event), with a horizon."
         )
-    if record.fit.method.learning is not None:
+    if record.fit.method.model.terms(response.sample) is None:
         raise NotApplicableError(
             "The learners were fitted for one horizon. Fit without them for a curve, or with them "
             "once for each horizon."
         )
-    sample, sandwich = record.estimate.sample, record.sandwich
-    assert sample.follow_up is not None
     given = _read_times(times, survival)
-    horizons = as_recorded(given, sample.follow_up.times)
+    horizons = as_recorded(given, response.follow_up.times)
     if not horizons or max(horizons) > survival.last_time:
         raise OptionError(
             f"times must hold one or more times up to {survival.last_time:g}, where an arm's "
@@ -53,9 +50,10 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     # The seed only settles the integration, so that one fit always gives one band.
     rng, signs, found, sketches = np.random.default_rng(0), None, [], []
     for horizon in horizons:
-        own = sandwich.like(replace(record.estimate, horizon=horizon))
-        if horizon == max(horizons) > sample.follow_up.horizon:
-            _warn_of_late_faults(own.estimate, replace(sample.follow_up, horizon=horizon))
+        then = response.at(horizon)
+        own = replace(sandwich, estimate=replace(record.estimate, response=then))
+        if horizon == max(horizons) > response.time:
+            _warn_of_late_faults(then)
         scores = own.scores()
         found.append(own.covariance(scores).around(own.estimate.means).of(contrasts))
         signs = rng.choice([-1.0, 1.0], scores.shape[1]) if signs is None else signs
@@ -79,10 +77,10 @@ def _read_times(times: Any, survival: Survival) -> list[float]:
     return [as_time(each, survival.elapsed, "A time") for each in given]
 
 
-def _warn_of_late_faults(estimate: Estimate, follow_up: FollowUp) -> None:
+def _warn_of_late_faults(response: Censoring) -> None:
     """The fit warned only of what happens by its own horizon."""
-    notes = censoring_notes(estimate)
-    if fault := few_at_risk(follow_up, estimate.weighting.estimand, estimate.sample.cells):
+    notes, follow_up = response.notes(), response.follow_up
+    if fault := few_at_risk(follow_up, response.estimand, response.sample.cells):
         notes.append(Note(f"{fault} End the curve earlier.", DataWarning))
     for note in notes:
         note.prefixed(f"With the curve's last time, {follow_up.horizon:g}, as horizon: ").emit()

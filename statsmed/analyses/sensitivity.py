@@ -61,7 +61,7 @@ class BiasScale:
     def of(cls, step: Weights, family: str) -> BiasScale:
         task, sample = step.task, step.task.sample
         least_squares = task.regression(sample.outcome_basis)
-        return cls(step, regress(least_squares, sample.outcome[task.rows], family))
+        return cls(step, regress(least_squares, sample.outcome.values[task.rows], family))
 
     @property
     def residual_variance(self) -> float:
@@ -106,7 +106,7 @@ def bound(record: Record) -> Bounds:
             "sensitivity() does not apply to a censored outcome: cf_y is a share of its variance, "
             "which censoring hides. For a risk, use e_values()."
         )
-    scales, blank = bias_scales(weighting, fit.method.family), np.zeros(len(weighting.sample))
+    scales, blank = bias_scales(weighting, fit.method.model.family), np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )

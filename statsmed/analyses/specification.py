@@ -9,6 +9,8 @@ import numpy as np
 from statsmed.errors import NotApplicableError
 from statsmed.fitting.learning import Learners, learn
 from statsmed.fitting.record import Method, Record
+from statsmed.learners.model import Learned
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import CovarianceOptions, Sandwich
@@ -20,13 +22,13 @@ _FLOOR = 0.05
 
 def flexible_less_linear(record: Record, learners: Learners) -> tuple[Array, Estimates]:
     """The means under the learner, and their differences from the fit's."""
-    if record.fit.method.learning is not None:
+    if isinstance(record.fit.method.model, Learned):
         raise NotApplicableError(
             "This fit has learned its regressions already. Test the fit without outcome_learner."
         )
-    method, clusters = Method(record.fit.method.scheme, "eif", "gaussian"), record.rows.clusters
+    method, clusters = Method(record.fit.method.scheme, "eif", OutcomeModel()), record.rows.clusters
     learners.check(method, record.estimand)
-    _, flexible = learn(method, record.estimate.weighting, learners, clusters)
+    _, flexible = learn(method, record.estimate, learners, clusters)
     options = CovarianceOptions("HC0" if clusters is None else "cluster", False, clusters, False)
     scores = Sandwich(flexible, options).scores() - Sandwich(record.estimate, options).scores()
     own = record.estimates

@@ -32,7 +32,9 @@ from statsmed.formula.factors import evaluate_outcome
 from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
 from statsmed.formula.parser import Parser, Terms, term_name, variables_of
 from statsmed.formula.source import Source
+from statsmed.means.censoring import FollowUp
 from statsmed.numerics.linalg import Array
+from statsmed.numerics.observed import Whole
 from statsmed.numerics.sample import Sample
 
 
@@ -53,7 +55,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         else:
             own_basis = censoring_basis(spec, placed)
             follow_up, survival, remarks = read_follow_up(spec, placed, estimand, own_basis)
-            outcome, notes = np.add(*follow_up.parts(follow_up.horizon)), notes + remarks
+            outcome, notes = follow_up.values, notes + remarks
             outcome_range = 0.0, 1.0 if follow_up.measure == "risk" else survival.horizon
         basis, columns, faults = checked_basis(spec, spec.balanced, estimand, placed, outcome)
     notes += [*role_notes(spec), *checks.mediator_notes(spec, columns, basis)]
@@ -73,7 +75,12 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
             names = listed(map(term_name, spec.regressed.mediators))
             raise DataError(f"outcome_mediators ({names}) adds nothing to the covariates. Mend it.")
     sample = Sample(
-        outcome, placed.shares, placed.cells, basis, outcome_basis, placed.members, follow_up
+        follow_up or Whole(outcome),
+        placed.shares,
+        placed.cells,
+        basis,
+        outcome_basis,
+        placed.members,
     )
 
     # A category with one level has no columns.
@@ -151,7 +158,10 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     rows, source, values = placed.rows, spec.source, placed.values
     with_mediators = rows.only(placed.has_mediators)
     baseline, later = ([factor for (factor,) in own] for own in spec.by_timing(spec.all_terms))
-    outcome, follow_up = sample.outcome, sample.follow_up
+    outcome, follow_up = (
+        sample.outcome.values,
+        sample.outcome if isinstance(sample.outcome, FollowUp) else None,
+    )
     if follow_up is not None:
         outcome = (follow_up.parts(follow_up.horizon)[1] != 0) * 1.0
     outcomes = {

@@ -16,8 +16,8 @@ from statsmed.errors import DataError, DataWarning, Note, OptionError
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.parser import term_name
+from statsmed.means.censoring import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import group_rows
 

@@ -20,7 +20,7 @@ from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import evaluate_column
 from statsmed.formula.parser import Parser, Term
 from statsmed.formula.source import Source
-from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT
+from statsmed.means.censoring import CENSORED, COMPETING, EVENT
 from statsmed.numerics.linalg import Array
 
 _CENSORED_TEXT = re.compile(r"\s*(0|cens(or(ed|ing)?)?)\s*", re.I)

@@ -16,6 +16,9 @@ from statsmed.estimands.chains import Chain, Effect, Group, Kind, Question, Role
 MAX_ARMS = 20
 MAX_STEPS = 64
 
+#: A nested regression: the rows and blocks of each one, from the outcome's to its own
+Path = tuple[tuple[Group, int], ...]
+
 
 @dataclass(frozen=True)
 class Step:
@@ -34,6 +37,10 @@ class Step:
     @property
     def description(self) -> str:
         return f"step {self.depth} for {self.name} (weighting {self.rows})"
+
+    def after(self, path: Path) -> Path:
+        """This step's regression of the predictions of `path`, or of the outcome."""
+        return (*path, (self.group, self.blocks))
 
     def parent_of(self, block: int) -> int:
         """The step that sets the target of a block's terms."""
@@ -90,6 +97,17 @@ class Estimand:
         yield position
         for parent in self.steps[position].parents:
             yield from self.lineage(parent)
+
+    @cached_property
+    def regressions(self) -> dict[Path, tuple[int, int]]:
+        """The distinct regressions, each after its response's, with their first mean and step."""
+        paths: dict[Path, tuple[int, int]] = {}
+        for mean in self.identified:
+            path: Path = ()
+            for position in self.lineage(mean):
+                path = self.steps[position].after(path)
+                paths.setdefault(path, (mean, position))
+        return paths
 
     @property
     def plain_chains(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from statsmed.errors import EstimationError, Note, OptionError
 from statsmed.fitting.notes import covariance_notes, fit_notes
 from statsmed.fitting.record import Fit, Inference, Method, Record, RowData
 from statsmed.means.estimate import Estimate
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.units import Clusters
 from statsmed.variance.covariance import COV_TYPES, CovarianceOptions, Sandwich
 from statsmed.weights.steps import StepReport
@@ -81,9 +83,9 @@ def record_fit(
 
 def as_ipw(record: Record) -> Record:
     """The IPW-type estimates from the same weights."""
-    method = Method(record.fit.method.scheme, "ipw", "gaussian")
-    estimate, options = Estimate(record.estimate.weighting, "ipw"), record.covariance_options
-    return record_fit(method, estimate, record.design, options, record.fit.tuning)
+    method = replace(record.fit.method, estimator="ipw", model=OutcomeModel())
+    estimate = replace(record.estimate, estimator="ipw", model=method.model)
+    return record_fit(method, estimate, record.design, record.covariance_options, record.fit.tuning)
 
 
 def record_inference(
@@ -93,8 +95,7 @@ def record_inference(
     paper_holds = method.estimator == "eif" or (
         method.estimator == "ipw" and method.scheme.efficient_without_regressions
     )
-    censored = estimate.censoring is not None and bool(estimate.censoring.models)
-    if options.kind == "eif" and (censored or not paper_holds):
+    if options.kind == "eif" and (estimate.response.estimated or not paper_holds):
         options = CovarianceOptions("HC0", options.use_t)
         text = (
             "The 'eif' variance does not hold for this estimator, so the influence function of "
@@ -108,8 +109,7 @@ def record_inference(
         options.kind, options.use_t, options.leverage, covariance, _describe(options), tuple(notes)
     )
     weights = {j: own.weights for j, own in estimate.weighting.steps.items()}
-    own = estimate.sample.scores, estimate.sample.predictions, estimate.sample.folds
-    rows = RowData(weights, sandwich.influence, options.clusters, *own)
+    rows = RowData(weights, sandwich.influence, options.clusters)
     return Record(design.labels, design, fit, inference, rows, solved=estimate)
 
 

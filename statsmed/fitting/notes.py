@@ -16,11 +16,9 @@ from statsmed.errors import (
     Note,
     OverlapWarning,
 )
-from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Method
 from statsmed.means.estimate import Estimate
-from statsmed.numerics.follow_up import CENSORED, EVENT
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.variance.covariance import Covariance, CovarianceOptions
@@ -33,8 +31,6 @@ _COLLAPSED_ROWS = 5
 _FEW_DEGREES = 10
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
-_MUCH_CENSORING = 0.1
-_SLIM_CHANCE = 0.05
 
 
 def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) -> list[Note]:
@@ -45,7 +41,7 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
         *_obstacle_notes(estimate.weighting.estimand),
         *_overlap_notes(estimate, design),
         *_collapse_notes(method, estimate, sizes),
-        *censoring_notes(estimate),
+        *estimate.response.notes(),
         *method.scheme.remarks(estimate.weighting),
     ]
     if not estimate.regressions_converged:
@@ -102,36 +98,6 @@ def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
     return [Note(" ".join(faults), OverlapWarning)] if faults else []
 
 
-def censoring_notes(estimate: Estimate) -> list[Note]:
-    notes, follow_up, censoring = [], estimate.sample.follow_up, estimate.censoring
-    if follow_up is None or censoring is None:
-        return []
-    for arm, model in censoring.models.items():
-        name, rows = estimate.weighting.estimand.question.arm_name(arm), Group(arm, "outcome")
-        times, status = (
-            own[estimate.sample.rows(rows)] for own in (follow_up.times, follow_up.status)
-        )
-        lost = (status == CENSORED) & (times < censoring.horizon)
-        if lost.any() and model.matrix.shape[1] > 1 and not model.span.shape[1]:
-            text = (
-                f"With {counted(int(lost.sum()), 'row')} censored before the horizon in {name}, "
-                "too few for the terms, censoring there is taken to depend on none. Give fewer "
-                "with censoring=."
-            )
-            notes.append(Note(text, DataWarning if lost.mean() > _MUCH_CENSORING else None))
-        doomed = model.shares @ (model.chances < _SLIM_CHANCE)
-        counted_events = (status == EVENT) & (times <= censoring.horizon)
-        weights = censoring.weights[estimate.sample.rows(rows)] * counted_events
-        if doomed > _SLIM_CHANCE or (model.shares * weights * (weights > 10)).max() > _SLIM_CHANCE:
-            text = (
-                f"Censoring weights are extreme in {name}: they reach {weights.max():.3g}, and "
-                f"{doomed:.0%} of its rows have under a {_SLIM_CHANCE:.0%} chance of being "
-                "followed to the horizon. Choose an earlier horizon."
-            )
-            notes.append(Note(text, EffectiveSampleSizeWarning))
-    return notes
-
-
 def _steadier(method: Method, estimate: Estimate) -> str:
     """The remedy for unsteady weights, unless it is in use or would change nothing."""
     if method.estimator == "regression" or getattr(method.scheme, "rule", None) == "stable":
@@ -173,7 +139,7 @@ def covariance_notes(
         notes.append(Note(text))
     if options.clusters is not None:
         notes += _cluster_notes(estimate, options.clusters)
-        notes += _fold_notes(estimate.sample.folds, options.clusters)
+        notes += estimate.model.cluster_notes(options.clusters)
     return notes + _precision_notes(covariance, options, estimate, method)
 
 
@@ -223,15 +189,3 @@ def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:
         "imprecise, and intervals may not cover."
     )
     return [Note(text, FewClustersWarning)]
-
-
-def _fold_notes(folds: Array | None, clusters: Clusters) -> list[Note]:
-    if folds is None:
-        return []
-    by_cluster = np.zeros((clusters.count, folds.shape[1]), dtype=folds.dtype)
-    by_cluster[clusters.codes] = folds
-    text = (
-        "The folds split these clusters, so rows were predicted from their own cluster, and the "
-        "standard errors may be too small. Give cov_type='cluster' to fit() itself."
-    )
-    return [] if np.array_equal(by_cluster[clusters.codes], folds) else [Note(text, DataWarning)]

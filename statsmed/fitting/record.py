@@ -11,7 +11,7 @@ from statsmed.design.record import Design, Labels
 from statsmed.errors import Note, StatsmedError
 from statsmed.estimands.estimand import Estimand
 from statsmed.means.estimate import Estimate
-from statsmed.means.learned import LearnedEstimate
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
@@ -23,43 +23,25 @@ from statsmed.weights.tuning import TuningPath
 
 
 @dataclass(frozen=True)
-class Learning:
-    """What is kept of cross-fitting: the learners' names, and the means' covariance between splits.
-
-    `explained` has each regression's out-of-fold R squared, and that of a linear one.
-    """
-
-    outcome_learner: str
-    score_learner: str | None
-    n_folds: int
-    n_repeats: int
-    spread: Array
-    explained: Array
-
-
-@dataclass(frozen=True)
 class Method:
     scheme: Scheme
     estimator: str
-    family: str
-    learning: Learning | None = None
+    model: OutcomeModel
 
     def estimate(self, sample: Sample, estimand: Estimand) -> Estimate:
-        weighting = self.scheme.weigh(sample, estimand)
-        if self.learning is None:
-            return Estimate(weighting, self.estimator, self.family)
-        return LearnedEstimate(weighting, self.estimator, spread=self.learning.spread)
+        weighting, response = self.scheme.weigh(sample, estimand), sample.outcome.response
+        return Estimate(weighting, self.estimator, self.model, response(sample, estimand))
+
+    def take(self, keep: Array) -> Method:
+        return replace(self, scheme=self.scheme.take(keep), model=self.model.take(keep))
+
+    def refit(self, sample: Sample, estimand: Estimand) -> Estimate:
+        """The estimate on other terms, for which nothing is held as it was."""
+        own = replace(self, scheme=self.scheme.for_other_terms()).estimate(sample, estimand)
+        return replace(own, model=self.model.refit(sample, estimand, own.response.values))
 
     def describe_estimator(self) -> str:
-        if (own := self.learning) is not None:
-            scores = f" and scores ({own.score_learner})" if own.score_learner else ""
-            repeats = f", {own.n_repeats} times" if own.n_repeats > 1 else ""
-            return (
-                f"EIF-type, with outcome regressions ({own.outcome_learner}){scores} cross-fitted "
-                f"in {own.n_folds} folds{repeats}"
-            )
-        regressions = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
-        fitted = f"{regressions[self.family]} outcome regressions"
+        fitted = self.model.describe()
         return {"eif": f"EIF-type, with {fitted}", "ipw": "IPW-type"}.get(self.estimator, fitted)
 
 
@@ -79,6 +61,9 @@ class Fit:
     notes: tuple[Note, ...]
     tuning: TuningPath | None
 
+    def without_rows(self) -> Fit:
+        return replace(self, method=self.method.take(np.arange(0)))
+
 
 @dataclass(frozen=True)
 class Inference:
@@ -97,9 +82,6 @@ class RowData:
     weights: dict[int, Array]
     influence: Array
     clusters: Clusters | None
-    scores: Array | None
-    predictions: Array | None
-    folds: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +133,10 @@ class Record:
         """The solved weights with their derivatives; a loaded result solves for them again."""
         if self.solved is not None:
             return self.solved
-        rows, saved = self.rows, self.estimates
-        sample = replace(
-            self.design.sample, scores=rows.scores, predictions=rows.predictions, folds=rows.folds
+        saved, estimate = (
+            self.estimates,
+            self.fit.method.estimate(self.design.sample, self.estimand),
         )
-        estimate = self.fit.method.estimate(sample, self.estimand)
         slack = 1e-4 * np.sqrt(saved.covariance.diagonal()) + 1e-9 * np.abs(saved.means)
         if (np.abs(estimate.means - saved.means) > slack).any():
             raise StatsmedError(
@@ -179,7 +160,9 @@ class Record:
         inference = replace(
             self.inference, covariance=self.inference.covariance.without_rows(named)
         )
-        return Record(self.labels, None, self.fit, inference, None, balanced=self.balance)
+        return Record(
+            self.labels, None, self.fit.without_rows(), inference, None, balanced=self.balance
+        )
 
 
 def _removed() -> StatsmedError:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit
 from sklearn.model_selection import StratifiedKFold
 
-from statsmed._options import counted
-from statsmed.errors import DataError, EstimationError
-from statsmed.estimands.estimand import Estimand
+from statsmed._options import Seed, counted
+from statsmed.errors import DataError, EstimationError, OptionError
+from statsmed.estimands.estimand import Estimand, Path
 from statsmed.learners.adapter import Learner
-from statsmed.means.learned import Path, regression_paths
 from statsmed.numerics.basis import HELD, Basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
+from statsmed.parallel import run_numbered
 
 
 def assign_folds(
@@ -45,6 +46,14 @@ def assign_folds(
     return folds[units]
 
 
+class Predictions(NamedTuple):
+    """The learner's, a linear regression's of the same responses, and each step's log odds."""
+
+    learned: Array
+    linear: Array
+    log_odds: Array
+
+
 @dataclass(frozen=True)
 class CrossFit:
     """Called with a number, it fits that fold of that repeat, and predicts the fold's own rows.
@@ -60,15 +69,61 @@ class CrossFit:
     n_folds: int
     first: Learner
     later: Learner
-    scorer: Learner | None
-    contests: dict[int, tuple[Array, Array]]
+    scorer: Learner | None = None
+    contests: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
-    def __call__(self, number: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """The learner's predictions, a linear regression's of the same responses, and log odds."""
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        estimand: Estimand,
+        outcome: Array,
+        folds: Array,
+        n_folds: int,
+        given: Any,
+    ) -> CrossFit:
+        weighted = bool(np.ptp(sample.shares))
+        first = later = Learner.of(given, "outcome_learner", weighted)
+        if first.classifies:
+            later = Learner.of("auto", "outcome_learner", weighted)
+            if not np.isin(outcome, (0, 1)).all():
+                raise OptionError(
+                    f"{first.name} is a classifier, and needs an uncensored outcome of 0 and 1. "
+                    "Give outcome_learner a regressor, or 'auto'."
+                )
+        # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
+        return cls(replace(sample), estimand, outcome, folds, n_folds, first, later)
+
+    def run(
+        self, rng: Seed, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Predictions:
+        """Each array is by repeat, row, and regression or step."""
+        count = self.n_folds * self.folds.shape[1]
+        parts = run_numbered(self, count, rng=rng, n_jobs=n_jobs, progress=progress, label="folds")
+        found = Predictions(*(np.empty((*self.folds.T.shape, part.shape[1])) for part in parts[0]))
+        for number, own in enumerate(parts):
+            repeat, fold = divmod(number, self.n_folds)
+            for whole, part in zip(found, own, strict=True):
+                whole[repeat, self.folds[:, repeat] == fold] = part
+        return found
+
+    def explained(self, found: Predictions) -> Array:
+        """Each regression's out-of-fold R squared, and a linear one's for the same response."""
+        paths, shares = list(self.estimand.regressions), []
+        for column, path in enumerate(paths):
+            rows = self.sample.rows(path[-1][0])
+            base, response = self.sample.base(rows), self.outcome[None, rows]
+            response = found.learned[:, rows, paths.index(path[:-1])] if path[:-1] else response
+            variance = ((response - (response @ base)[:, None]) ** 2 @ base).mean()
+            errors = [((response - own[:, rows, column]) ** 2 @ base).mean() for own in found[:2]]
+            shares.append([1 - error / variance if variance > 0 else np.nan for error in errors])
+        return np.array(shares)
+
+    def __call__(self, number: int, rng: np.random.Generator) -> Predictions:
         repeat, fold = divmod(number, self.n_folds)
         sample, held_out = self.sample, self.folds[:, repeat] == fold
         where = f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (self.folds.shape[1] > 1)
-        paths, steps = regression_paths(self.estimand), self.estimand.steps
+        paths, steps = self.estimand.regressions, self.estimand.steps
         learned, linear = np.zeros((2, int(held_out.sum()), len(paths)))
         responses: dict[Path, Array] = {(): self.outcome}
         for column, (path, (_, position)) in enumerate(paths.items()):
@@ -100,7 +155,7 @@ class CrossFit:
                 )
                 known[key] = logit(np.clip(chances[held_out], 1e-15, 1 - 1e-15))
             log_odds[:, position] = -known[key] if own[rows_fitted.argmax()] else known[key]
-        return learned, linear, log_odds
+        return Predictions(learned, linear, log_odds)
 
     def _predict(
         self,

@@ -1,234 +1,139 @@
-"""Inverse probabilities of censoring from a Cox model in each arm, and their exact derivative.
-
-At a tied time, events come before censoring. The rows censored together count half in their own
-risk set, which is the midpoint form of Efron's rule and, unlike that, takes any sampling weights.
-The baseline hazard is the same rule's integral, so that without terms the model is Kaplan and
-Meier's. Only censoring before the horizon informs the slopes.
-"""
+"""A censored time to an event, and the response that makes up for the censoring."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from statsmed.errors import ConvergenceError
+from statsmed._options import counted
+from statsmed.errors import DataWarning, EffectiveSampleSizeWarning, Note
 from statsmed.estimands.chains import Group
-from statsmed.numerics.follow_up import CENSORED
-from statsmed.numerics.linalg import Array, gram
+from statsmed.estimands.estimand import Estimand
+from statsmed.means.cox import CoxModel, RiskSets, fit_cox
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 
-_MAX_ITERATIONS = 60
-# With no more censored rows than this for each term, the slopes would be noise or infinite.
-ROWS_PER_TERM = 2
+CENSORED, EVENT, COMPETING = 0, 1, 2
+_MUCH_CENSORING = 0.1
+_SLIM_CHANCE = 0.05
 
 
 @dataclass(frozen=True)
-class _RiskSets:
-    """Row i outlasts the first ``outlasted[i]`` times of censoring.
+class FollowUp:
+    """`measure` is "risk" or "rmst". `basis` has censoring's own terms, if it has any."""
 
-    The rows `censored` are censored at the next. The first `n_early` times precede the horizon.
-    """
-
-    outlasted: Array
-    censored: Array
-    n_times: int
-    n_early: int
-
-    @classmethod
-    def of(cls, times: Array, status: Array, horizon: float) -> _RiskSets:
-        censored = np.flatnonzero(status == CENSORED)
-        distinct = np.unique(times[censored])
-        n_early = int(distinct.searchsorted(horizon))
-        return cls(distinct.searchsorted(times), censored, len(distinct), n_early)
-
-    @cached_property
-    def own_times(self) -> Array:
-        return self.outlasted[self.censored]
-
-    def leaving(self, values: Array) -> Array:
-        """For each time, the total over the rows that are censored then."""
-        return np.bincount(self.own_times, values[self.censored], self.n_times)
-
-    def staying(self, values: Array) -> Array:
-        """For each time, the total over the rows that outlast it."""
-        return np.cumsum(np.bincount(self.outlasted, values, self.n_times + 1)[::-1])[-2::-1]
-
-    def by_row(self, staying: Array, leaving: Array | None = None) -> Array:
-        """The transpose of both: each row's total over the times that it outlasts or leaves at."""
-        totals = np.append(0.0, np.cumsum(staying)).take(self.outlasted, mode="clip")
-        if leaving is not None:
-            totals[self.censored] += leaving[self.own_times]
-        return totals
-
-
-@dataclass(frozen=True)
-class CoxModel:
-    """A fit on the columns ``matrix @ span``, at the rows' relative `hazards`."""
-
-    sets: _RiskSets
-    matrix: Array
-    span: Array
-    shares: Array
-    hazards: Array
-
-    @cached_property
-    def _masses(self) -> Array:
-        return self.shares * self.hazards
-
-    @cached_property
-    def _totals(self) -> tuple[Array, Array, Array]:
-        """For each time: the shares censored, their masses, and the masses that outlast it."""
-        sets = self.sets
-        return sets.leaving(self.shares), sets.leaving(self._masses), sets.staying(self._masses)
-
-    @cached_property
-    def _early(self) -> tuple[Array, Array]:
-        """The shares censored at each time before the horizon, and the masses then at risk."""
-        censored, leaving, staying = self._totals
-        early = np.arange(self.sets.n_times) < self.sets.n_early
-        return censored * early, np.maximum(staying + leaving / 2, 1e-300)
-
-    def _expected(self, by_time: Array) -> Array:
-        totals = self.sets.by_row(by_time, by_time / 2)
-        return np.multiply(totals, self._masses, out=totals)
-
-    @cached_property
-    def _observed(self) -> Array:
-        observed, early = np.zeros(len(self.shares)), self.sets.own_times < self.sets.n_early
-        observed[self.sets.censored[early]] = self.shares[self.sets.censored[early]]
-        return observed
-
-    @cached_property
-    def _residuals(self) -> Array:
-        return self._observed - self._expected(np.divide(*self._early))
-
-    @cached_property
-    def likelihood(self) -> float:
-        censored, at_risk = self._early
-        return self._observed @ np.log(self.hazards + 1e-300) - censored @ np.log(at_risk)
-
-    @cached_property
-    def _risk_set_means(self) -> Array:
-        sums = np.empty((self.matrix.shape[1], self.sets.n_early))
-        for total, column in zip(sums, self.matrix.T, strict=True):
-            values = self._masses * column
-            total[:] = (self.sets.staying(values) + self.sets.leaving(values) / 2)[: len(total)]
-        return sums / self._early[1][: self.sets.n_early]
-
-    @cached_property
-    def _inverse(self) -> Array:
-        """Of the information, but for directions in which a slope has run off to minus infinity."""
-        censored, means = self._early[0][: self.sets.n_early], self._risk_set_means
-        products = gram(self.matrix, self._observed - self._residuals) - gram(means.T, censored)
-        values, axes = np.linalg.eigh(self.span.T @ products @ self.span)
-        kept = values > 1e-9 * censored.sum()
-        root = self.span @ axes[:, kept] / np.sqrt(values[kept])
-        return root @ root.T
-
-    def newton_step(self) -> Array:
-        """The change of each row's log hazard."""
-        return self.matrix @ (self._inverse @ (self._residuals @ self.matrix))
-
-    @cached_property
-    def _increments(self) -> tuple[Array, Array, Array, Array]:
-        """The baseline hazard at each time, and its derivatives by each of `_totals`."""
-        censored, leaving, staying = (np.maximum(own, 1e-150) for own in self._totals)
-        # After the last time that anyone outlasts, no event is left to be weighted.
-        rates = np.where(staying > 1e-150, censored / leaving, 0)
-        hazard, per_mass = rates * np.log1p(leaving / staying), rates / (leaving + staying)
-        return hazard, hazard / censored, per_mass - hazard / leaving, -per_mass * leaving / staying
-
-    @cached_property
-    def log_weights(self) -> Array:
-        """Minus the log chance of staying uncensored until just before each row's own time."""
-        return self.hazards * self.sets.by_row(self._increments[0])
+    times: Array
+    status: Array
+    horizon: float
+    measure: str
+    basis: Basis | None
 
     @property
-    def chances(self) -> Array:
-        """Each row's chance of staying uncensored until the horizon."""
-        return np.exp(-self.hazards * self._increments[0][: self.sets.n_early].sum())
+    def values(self) -> Array:
+        return np.add(*self.parts(self.horizon))
 
-    def pullback(self, loadings: Array) -> Array:
-        """Differentiate ``loadings @ log_weights`` by each row's log sampling weight."""
-        sets, (_, by_censored, by_leaving, by_staying) = self.sets, self._increments
-        by_time = sets.staying(loadings * self.hazards)
-        influence = sets.by_row(by_time * by_staying, by_time * by_leaving)
-        influence *= self._masses
-        on_censored = by_time * by_censored
-        if self.span.shape[1]:
-            by_index = np.multiply(loadings, self.log_weights)
-            direction = self._inverse @ (np.add(by_index, influence, out=by_index) @ self.matrix)
-            centres = np.zeros(sets.n_times)
-            centres[: sets.n_early] = direction @ self._risk_set_means
-            influence += np.multiply(self.matrix @ direction, self._residuals, out=by_index)
-            influence += self._expected(np.divide(*self._early) * centres)
-            on_censored -= centres
-        influence[sets.censored] += self.shares[sets.censored] * on_censored[sets.own_times]
-        return influence
+    def take(self, keep: Array) -> FollowUp:
+        basis = None if self.basis is None else self.basis.take(keep)
+        return replace(self, times=self.times[keep], status=self.status[keep], basis=basis)
 
+    def parts(self, horizon: float) -> tuple[float, Array]:
+        """The outcome as a constant, plus a part that only an event by the horizon makes non-zero.
 
-def _fit(sample: Sample, rows: slice, horizon: float) -> CoxModel:
-    follow_up = sample.follow_up
-    assert follow_up is not None
-    basis, shares = follow_up.basis or sample.basis, sample.base(rows)
-    sets = _RiskSets.of(follow_up.times[rows], follow_up.status[rows], horizon)
-    # Whitened within the arm, and without the constant
-    span = basis.projection(-1, rows, shares).root[:, 1:]
-    if np.count_nonzero(sets.own_times < sets.n_early) <= ROWS_PER_TERM * span.shape[1]:
-        span = span[:, :0]
+        A restricted mean is the horizon less the time lost.
+        """
+        happened = (self.status == EVENT) & (self.times <= horizon)
+        if self.measure == "risk":
+            return 0.0, happened.astype(float)
+        return horizon, happened * (self.times - horizon)
 
-    def at(index: Array) -> CoxModel:
-        return CoxModel(sets, basis.matrix[rows], span, shares, np.exp(index - index.max()))
-
-    index = np.zeros(len(shares))
-    model = at(index)
-    for _ in range(_MAX_ITERATIONS):
-        move = model.newton_step() if span.shape[1] else index
-        if (size := np.abs(move).max()) < 1e-8:
-            return model
-        # Near the optimum the likelihood is flat to rounding error, and full steps are safe.
-        while not ((trial := at(index + move)).likelihood >= model.likelihood or size < 0.01):
-            move, size = move / 2, size / 2
-        index, model = index + move, trial
-    raise ConvergenceError(
-        "The Cox model for censoring does not converge: some terms tell perfectly who is censored. "
-        "Give it fewer terms with censoring=."
-    )
+    def response(self, sample: Sample, estimand: Estimand) -> Censoring:
+        models, weights = {}, np.ones(len(sample))
+        for arm in sorted({estimand.steps[mean].group.arm for mean in estimand.identified}):
+            rows = sample.rows(Group(arm, "outcome"))
+            if (leaves := self.status[rows] == CENSORED).any():
+                terms = (self.basis or sample.basis).projection(-1, rows, sample.base(rows))
+                models[arm] = fit_cox(RiskSets.of(self.times[rows], leaves, self.horizon), terms)
+                weights[rows] = np.exp(np.minimum(models[arm].log_weights, 300))
+        return Censoring(self, sample, estimand, models, weights, self.horizon)
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """The models of the arms that have censored rows, with each row's inverse probability."""
+    """Each event by `time` stands in for the rows like it that were censored before.
 
+    `models` are those of the arms that have censored rows, and `weights` the inverse probabilities.
+    """
+
+    follow_up: FollowUp
     sample: Sample
-    horizon: float
+    estimand: Estimand
     models: dict[int, CoxModel]
     weights: Array
+    time: float
 
-    @classmethod
-    def of(cls, sample: Sample, arms: frozenset[int], until: float | None) -> Censoring:
-        """The sample's own models serve until its horizon, and a later time gets new ones."""
-        follow_up = sample.follow_up
-        assert follow_up is not None
-        horizon = max(follow_up.horizon, until or 0)
+    @property
+    def estimated(self) -> bool:
+        return bool(self.models)
 
-        def fit() -> Censoring:
-            models, weights = {}, np.ones(len(sample))
-            for arm in sorted(arms):
-                rows = sample.rows(Group(arm, "outcome"))
-                if (follow_up.status[rows] == CENSORED).any():
-                    models[arm] = _fit(sample, rows, horizon)
-                    weights[rows] = np.exp(np.minimum(models[arm].log_weights, 300))
-            return cls(sample, horizon, models, weights)
+    @cached_property
+    def _parts(self) -> tuple[float, Array]:
+        constant, part = self.follow_up.parts(self.time)
+        return constant, part * self.weights
 
-        return fit() if horizon > follow_up.horizon else sample.once(("censoring", arms), fit)
+    @cached_property
+    def values(self) -> Array:
+        return np.add(*self._parts)
+
+    def at(self, time: float) -> Censoring:
+        """These models serve until the horizon, and a later time gets new ones."""
+        if time <= self.follow_up.horizon:
+            return replace(self, time=time)
+        return replace(self.follow_up, horizon=time).response(self.sample, self.estimand)
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:
-        """Add the derivative of ``loadings @ log(weights[rows])``, for rows of one arm."""
         if arm in self.models:
-            whole = self.sample.rows(Group(arm, "outcome"))
+            whole, loadings = self._rows(arm), loadings * self._parts[1][rows]
             if rows != whole:
                 loadings = np.pad(loadings, (rows.start - whole.start, whole.stop - rows.stop))
             influence[whole] += self.models[arm].pullback(loadings)
+
+    def _rows(self, arm: int) -> slice:
+        return self.sample.rows(Group(arm, "outcome"))
+
+    def notes(self) -> list[Note]:
+        notes = []
+        for arm, model in self.models.items():
+            name, rows = self.estimand.question.arm_name(arm), self._rows(arm)
+            times, status = self.follow_up.times[rows], self.follow_up.status[rows]
+            lost = (status == CENSORED) & (times < self.time)
+            if lost.any() and model.matrix.shape[1] > 1 and not model.span.shape[1]:
+                text = (
+                    f"With {counted(int(lost.sum()), 'row')} censored before the horizon in "
+                    f"{name}, too few for the terms, censoring there is taken to depend on none. "
+                    "Give fewer with censoring=."
+                )
+                notes.append(Note(text, DataWarning if lost.mean() > _MUCH_CENSORING else None))
+            doomed = model.shares @ (model.chances < _SLIM_CHANCE)
+            weights = self.weights[rows] * ((status == EVENT) & (times <= self.time))
+            if max(doomed, (model.shares * weights * (weights > 10)).max()) > _SLIM_CHANCE:
+                text = (
+                    f"Censoring weights are extreme in {name}: they reach {weights.max():.3g}, and "
+                    f"{doomed:.0%} of its rows have under a {_SLIM_CHANCE:.0%} chance of being "
+                    "followed to the horizon. Choose an earlier horizon."
+                )
+                notes.append(Note(text, EffectiveSampleSizeWarning))
+        return notes
+
+
+def as_recorded(horizons: list[float], times: Array) -> list[float]:
+    """A horizon that some time equals but for rounding, or for single precision, is that time."""
+    ordered, found = np.sort(times), []
+    for horizon in horizons:
+        # Clipped, since a larger number has no single precision form.
+        forms = np.array([horizon, np.float32(min(horizon, 1e38))])
+        nearest = ordered[ordered.searchsorted(forms * (1 + 1e-12), "right") - 1]
+        found.append(float(max(nearest[np.isclose(nearest, forms, 1e-12, 0)], default=horizon)))
+    return found

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from statsmed.means.censoring import Censoring
+from statsmed.estimands.estimand import Path
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.glm import Regression, regress
+from statsmed.numerics.glm import Regression
 from statsmed.numerics.linalg import Array, Projection
+from statsmed.numerics.observed import Response
 from statsmed.numerics.sample import Sample
 from statsmed.weights.steps import Tape, Weighting, Weights
 
@@ -52,43 +54,21 @@ class Estimate:
     """The means under given weights; NaN for one that the data cannot identify.
 
     `estimator` is "ipw", "eif", or "regression", which uses the outcome regressions alone.
-    `horizon` replaces a censored outcome's own. `spread` is a covariance of the means that is not
-    the rows' doing, such as that between splits into folds.
     """
 
     weighting: Weighting
     estimator: str
-    family: str = "gaussian"
-    horizon: float | None = None
-    spread: Array | float = 0.0
+    model: OutcomeModel
+    response: Response
 
     @property
     def sample(self) -> Sample:
         return self.weighting.sample
 
-    @cached_property
-    def censoring(self) -> Censoring | None:
-        if self.sample.follow_up is None:
-            return None
-        estimand = self.weighting.estimand
-        arms = frozenset(estimand.steps[mean].group.arm for mean in estimand.identified)
-        return Censoring.of(self.sample, arms, self.horizon)
-
-    @cached_property
-    def _outcome_parts(self) -> tuple[float, Array]:
-        follow_up = self.sample.follow_up
-        if follow_up is None or self.censoring is None:
-            return 0.0, self.sample.outcome
-        constant, part = follow_up.parts(
-            follow_up.horizon if self.horizon is None else self.horizon
-        )
-        return constant, part * self.censoring.weights
-
-    @cached_property
-    def outcome(self) -> Array:
-        """Under censoring, each event stands in for the rows like it that were censored before."""
-        constant, part = self._outcome_parts
-        return part + constant if constant else part
+    @property
+    def spread(self) -> Array | float:
+        """What the covariance of the means has beyond their influence."""
+        return self.model.spread
 
     @cached_property
     def means(self) -> Array:
@@ -102,9 +82,9 @@ class Estimate:
         return bool(np.isfinite(self.means[list(self.stages)]).all())
 
     @property
-    def regression_basis(self) -> Basis:
+    def _terms(self) -> Basis | None:
         """The IPW-type estimator regresses only for the paper's variance, on the balanced terms."""
-        return self.sample.basis if self.estimator == "ipw" else self.sample.outcome_basis
+        return self.sample.basis if self.estimator == "ipw" else self.model.terms(self.sample)
 
     @property
     def regressions_converged(self) -> bool:
@@ -121,7 +101,7 @@ class Estimate:
         influence = np.zeros((len(self.means), len(self.sample)))
         for mean, last in self.stages.items():
             if not self.regressed:
-                last = self._regress(last.step, self.outcome)
+                last = self._regress(last.step, self.response.values)
             for stage in last:
                 influence[mean, stage.step.task.rows] += stage.step.weights * stage.values
                 if not stage.parents:
@@ -132,16 +112,9 @@ class Estimate:
     @cached_property
     def projections(self) -> dict[int, Projection]:
         """For each step, the regression on all the terms that were fitted to its rows."""
-        sample, found = self.sample, {}
-        for position, own in self.weighting.steps.items():
-            found[position] = own.projection
-            if self.estimator == "eif" and self.regressed:
-                if sample.outcome_basis is sample.basis:
-                    found[position] = own.projection.unrestricted()
-                else:
-                    outcome_regression = own.task.regression(sample.outcome_basis)
-                    found[position] = own.projection.widened(outcome_regression)
-        return found
+        widened = self.estimator == "eif" and self.regressed and self._terms is not None
+        steps = self.weighting.steps.items()
+        return {j: own.with_outcome_terms if widened else own.projection for j, own in steps}
 
     @cached_property
     def noise(self) -> list[Noise]:
@@ -172,9 +145,9 @@ class Estimate:
         """Whether the outcome regressions matter: linear ones cancel under exact balance."""
         if self.estimator == "ipw":
             return False
-        if self.family != "gaussian":
-            return True
-        return self.estimator == "eif" and not self._balances_outcome_basis
+        return not self.model.linear or (
+            self.estimator == "eif" and not self._balances_outcome_basis
+        )
 
     @property
     def _balances_outcome_basis(self) -> bool:
@@ -184,9 +157,9 @@ class Estimate:
     @property
     def blind_rows(self) -> list[str]:
         """The groups whose outcome regression must predict along a term that they never vary in."""
-        if self.estimator == "ipw" or self._balances_outcome_basis:
+        basis, tasks = self._terms, (s.task for s in self.weighting.steps.values())
+        if self.estimator == "ipw" or self._balances_outcome_basis or basis is None:
             return []
-        basis, tasks = self.sample.outcome_basis, (s.task for s in self.weighting.steps.values())
         blind = (t.step.rows for t in tasks if not t.regression(basis).reaches(t.target_of(basis)))
         return list(dict.fromkeys(blind))
 
@@ -198,18 +171,17 @@ class Estimate:
     def stages(self) -> dict[int, Stage]:
         """For each mean that is identified, its last stage, which averages the outcome itself."""
         build = self._regress if self.regressed else _unregressed
-        steps, outcome = self.weighting.steps, self.outcome
+        steps, outcome = self.weighting.steps, self.response.values
         return {mean: build(steps[mean], outcome) for mean in self.weighting.estimand.identified}
 
-    def _regress(self, step: Weights, response: Array) -> Stage:
-        task = step.task
-        least_squares = task.regression(self.regression_basis)
-        regression = regress(least_squares, response[task.rows], self.family)
-        responses = [regression.fitted] * len(task.parents)
-        if len(task.parents) > 1:
+    def _regress(self, step: Weights, response: Array, path: Path = ()) -> Stage:
+        task, path = step.task, step.task.step.after(path)
+        fitted, residuals, regression = self.model.predict(task, response, path, self._terms)
+        responses = [fitted] * len(task.parents)
+        if len(task.parents) > 1 and regression is not None:
             responses = [task.columns @ part for part in task.split(regression.coefficients)]
-        parents = tuple(map(self._regress, task.parents, responses))
-        return Stage(step, regression.residuals, regression.fitted, regression, parents)
+        parents = tuple(map(partial(self._regress, path=path), task.parents, responses))
+        return Stage(step, residuals, fitted, regression, parents)
 
     def _average(self, stage: Stage) -> float:
         total = 0.0
@@ -230,12 +202,10 @@ class Estimate:
         loadings: dict[int, dict[int, Array]] = {mean: {} for mean in self.stages}
         for mean, last in self.stages.items():
             self._through_regressions(last, influence[mean], loadings[mean])
-            if self.censoring is not None:
-                task = last.step.task
-                by_log_weight = loadings[mean][mean] * self._outcome_parts[1][task.rows]
-                self.censoring.pullback(
-                    task.step.group.arm, task.rows, by_log_weight, influence[mean]
-                )
+            task = last.step.task
+            self.response.pullback(
+                task.step.group.arm, task.rows, loadings[mean][mean], influence[mean]
+            )
         return influence, tapes, loadings
 
     def _through_regressions(self, stage: Stage, influence: Array, found: dict[int, Array]) -> None:

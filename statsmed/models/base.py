@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -25,6 +24,7 @@ from statsmed.fitting import assemble
 from statsmed.fitting.learning import Learners, learn
 from statsmed.fitting.record import Method, Record
 from statsmed.formula.parser import caller_scope
+from statsmed.means.model import OutcomeModel
 from statsmed.models import comparing, grouping, remedies
 from statsmed.models.options import read_family
 from statsmed.numerics.basis import CODED
@@ -242,7 +242,9 @@ class MediationModel(Saveable, Model):
     def endog(self) -> Array | None:
         """The outcome on the rows used; zero where it is lost or the row has no weight."""
         return (
-            None if self._design is None else self.design.in_row_order(self.design.sample.outcome)
+            None
+            if self._design is None
+            else self.design.in_row_order(self.design.sample.outcome.values)
         )
 
     @property
@@ -329,7 +331,9 @@ class MediationModel(Saveable, Model):
                 "arms, which no single score describes. Use MinimalWeightsMediation or "
                 "RegressionMediation."
             )
-        return Method(scheme, estimator, read_family(outcome_family, estimator, self.labels))
+        return Method(
+            scheme, estimator, OutcomeModel(read_family(outcome_family, estimator, self.labels))
+        )
 
     def _results(
         self,
@@ -337,26 +341,23 @@ class MediationModel(Saveable, Model):
         options: CovarianceOptions,
         *,
         needs_overlap: bool = False,
-        scores: Array | None = None,
         tuning: TuningPath | None = None,
         learners: Learners | None = None,
     ) -> MediationResults:
         design = self.design
-        sample = design.sample if scores is None else replace(design.sample, scores=scores)
         try:
             if needs_overlap and design.overlap:
                 raise SeparationError(
                     f"{' '.join(design.overlap[:5])} No weights can make up for that. Drop the "
                     "term, merge the level with another, or leave those rows out with subset=."
                 )
-            estimate = method.estimate(sample, self.labels.estimand)
+            estimate = method.estimate(design.sample, self.labels.estimand)
         except EstimationError as error:
-            if scores is None:
-                remedies.explain(error, method.scheme, design)
+            remedies.explain(error, method.scheme, design)
             with naming(design.label_faults):
                 raise
         if learners is not None and learners.wanted:
-            method, estimate = learn(method, estimate.weighting, learners, options.clusters)
+            method, estimate = learn(method, estimate, learners, options.clusters)
         return self._announced(assemble.record_fit(method, estimate, design, options, tuning))
 
     def _announced(self, record: Record) -> MediationResults:

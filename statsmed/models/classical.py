@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -135,9 +136,8 @@ class PropensityMediation(MediationModel, saved_as="propensity model"):
         elif source == "learned":
             # Until they are learned, even odds show which rows each score tells apart.
             given = np.zeros((len(design.sample), len(self.labels.estimand.steps)))
-        return self._results(
-            method, options, needs_overlap=source != "known", scores=given, learners=learners
-        )
+        method = replace(method, scheme=replace(scheme, scores=given))
+        return self._results(method, options, needs_overlap=source != "known", learners=learners)
 
 
 class RegressionMediation(MediationModel, saved_as="regression model"):

@@ -18,6 +18,7 @@ from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, OptionError, StatsmedError, warn
 from statsmed.formula.parser import variables_of
 from statsmed.numerics.linalg import Array
+from statsmed.numerics.observed import Whole
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
@@ -45,7 +46,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
         target = rows.align(spec.target, "target", frame).to_numpy()
         spec = replace(spec, target=rows.spread(target))
     if spec.survival is not None:
-        known = design.sample.follow_up
+        known = design.sample.outcome
         times, status = (rows.spread(design.in_row_order(v)) for v in (known.times, known.status))
         recorded = times, status, model.labels.survival.elapsed
         spec = replace(spec, survival=spec.survival._replace(recorded=recorded))
@@ -97,9 +98,10 @@ def _design_of_group(spec: Specification, whole: Design, members: Array) -> Desi
             "An arm, or a level of the mediator, has no rows, so the effects would not be those of "
             "the other groups. Merge groups, or leave this one out with subset=."
         )
-    outcome = whole.in_row_order(whole.sample.outcome)[members][own.order]
-    labels = replace(own.labels, outcome_range=whole.labels.outcome_range)
-    return replace(own, sample=replace(own.sample, outcome=outcome), labels=labels)
+    if spec.survival is None:
+        outcome = Whole(whole.in_row_order(whole.sample.outcome.values)[members][own.order])
+        own = replace(own, sample=replace(own.sample, outcome=outcome))
+    return replace(own, labels=replace(own.labels, outcome_range=whole.labels.outcome_range))
 
 
 def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:

@@ -30,6 +30,7 @@ class Basis:
     Term j is ``centres[j] + scales[j] * (matrix @ loadings[:, j])``. `matrix` has full rank
     and starts with ones. A collinear term keeps its loadings, so that a tolerance still
     binds it; a constant term is left out. `widths` and `term_counts` run over the blocks.
+    `products` spares working out `gram`.
     """
 
     matrix: Array
@@ -41,6 +42,7 @@ class Basis:
     widths: tuple[int, ...]
     term_counts: tuple[int, ...]
     redundant: tuple[str, ...]
+    products: Array | None = None
 
     @property
     def n_blocks(self) -> int:
@@ -113,7 +115,7 @@ class Basis:
     @cached_property
     def gram(self) -> Array:
         """The columns' mean cross-products, unweighted."""
-        return gram(self.matrix) / len(self.matrix)
+        return gram(self.matrix) / len(self.matrix) if self.products is None else self.products
 
     def locate(self, values: Array, blocks: int) -> tuple[Array, Array, Array]:
         """Centres, scales and loadings of more terms. Loadings are NaN outside the blocks' span."""
@@ -131,7 +133,7 @@ class Basis:
         return centres, scales, loadings
 
     def take(self, keep: Array) -> Basis:
-        return replace(self, matrix=self.matrix.T.compress(keep, axis=1).T)
+        return replace(self, matrix=self.matrix.T.compress(keep, axis=1).T, products=None)
 
     def without(self, names: set[str]) -> Basis:
         keep = np.flatnonzero([name not in names for name in self.names])
@@ -176,7 +178,7 @@ def build_basis(workspace: Array, names: tuple[str, ...], counts: Sequence[int])
     term_counts = tuple(int(varying[:count].sum()) for count in counts)
     informative = varying.copy()
     informative[varying] = independent[1:]
-    basis = Basis(
+    return Basis(
         matrix=standard[:, : len(loadings)],
         loadings=loadings[:, 1:],
         names=tuple(compress(names, varying)),
@@ -186,10 +188,8 @@ def build_basis(workspace: Array, names: tuple[str, ...], counts: Sequence[int])
         widths=tuple(int(independent[: count + 1].sum()) for count in term_counts),
         term_counts=term_counts,
         redundant=tuple(compress(names, ~informative)),
+        products=correlations if loadings is identity else None,
     )
-    if loadings is identity:
-        basis.__dict__["gram"] = correlations
-    return basis
 
 
 def _centre(workspace: Array, names: tuple[str, ...]) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, logit
@@ -86,7 +86,7 @@ def _newton(least_squares: Projection, response: Array, family: _Family) -> Regr
     value, size, iterations = loss(index), np.inf, 0
     while size > 1e-7 and iterations < _MAX_ITERATIONS:
         mean = family.mean(index)
-        information = replace(least_squares, weights=shares * family.variance(mean))
+        information = least_squares.reweighted(shares * family.variance(mean))
         step = information.solve((shares * (response - mean)) @ matrix)
         move, length = matrix @ step, 1.0
         size = np.abs(move).max()
@@ -99,7 +99,7 @@ def _newton(least_squares: Projection, response: Array, family: _Family) -> Regr
         iterations += 1
     fitted = family.mean(least_squares.matrix @ coefficients)
     slopes = family.variance(fitted)
-    information = replace(least_squares, weights=shares * slopes[rows])
+    information = least_squares.reweighted(shares * slopes[rows])
     # Under separation the fit runs off to infinity, and its information loses rank on the way.
     converged = size <= 1e-7 and information.root.shape == least_squares.root.shape
     residuals = response - fitted[rows]

@@ -100,7 +100,7 @@ class Projection:
 
     `span`, if given, restricts the regressors to ``matrix @ span``. Where these rows leave
     coefficients open, those of least `size` (a quadratic form) are taken, so that predictions
-    for other rows do not depend on the order of the columns.
+    for other rows do not depend on the order of the columns. `products` spares working out `gram`.
     """
 
     matrix: Array
@@ -108,10 +108,15 @@ class Projection:
     weights: Array
     span: Array | None = None
     size: Callable[[], Array] | None = None
+    products: Array | None = None
 
     @cached_property
     def gram(self) -> Array:
-        return gram(self.matrix[self.rows], self.weights)
+        known = self.products
+        return gram(self.matrix[self.rows], self.weights) if known is None else known
+
+    def reweighted(self, weights: Array) -> Projection:
+        return replace(self, weights=weights, products=None)
 
     @cached_property
     def root(self) -> Array:
@@ -164,9 +169,7 @@ class Projection:
 
     @cached_property
     def _whole(self) -> Projection:
-        whole = replace(self, span=None)
-        whole.__dict__["gram"] = self.gram
-        return whole
+        return replace(self, span=None, products=self.gram)
 
     def unrestricted(self) -> Projection:
         """The regression on the whole matrix, sharing this one's cross-products."""

@@ -12,8 +12,8 @@ import numpy as np
 
 from statsmed.estimands.chains import Group
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.follow_up import FollowUp
 from statsmed.numerics.linalg import Array, Projection
+from statsmed.numerics.observed import Observed
 
 Kept = TypeVar("Kept")
 _FIRST_CELL = {"covariates": 0, "mediators": 1, "outcome": 2}
@@ -37,26 +37,18 @@ class Sample:
     and the complete ones (by level, if a mediator is held fixed). What a row lacks is filled with
     a finite number that nothing reads. `shares` are the sampling weights, scaled to sum to one.
     `members` marks the population, unless that is all rows. `outcome_basis` is `basis` itself
-    unless the outcome regressions have their own terms. With a `follow_up`, `outcome` is what it
-    would be if no row were censored.
-
-    The rest belong to one fit. `scores` holds known values of P(D = 1 | X) and P(D = 1 | M, X), or
-    each step's learned log odds. `predictions` are cross-fitted in `folds`.
+    unless the outcome regressions have their own terms.
     """
 
-    outcome: Array
+    outcome: Observed
     shares: Array
     cells: Array
     basis: Basis
     outcome_basis: Basis
     members: Array | None = None
-    follow_up: FollowUp | None = None
-    scores: Array | None = None
-    predictions: Array | None = None
-    folds: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.outcome)
+        return len(self.shares)
 
     @cached_property
     def _kept(self) -> dict[Hashable, Any]:
@@ -104,10 +96,10 @@ class Sample:
 
         def project() -> Projection:
             projection = basis.projection(blocks, rows, self.base(rows))
-            if blocks < basis.n_blocks:
-                width, whole = basis.widths[blocks], self.regression(rows, basis.n_blocks, basis)
-                projection.__dict__["gram"] = whole.gram[:width, :width]
-            return projection
+            if blocks == basis.n_blocks:
+                return projection
+            width, whole = basis.widths[blocks], self.regression(rows, basis.n_blocks, basis)
+            return replace(projection, products=whole.gram[:width, :width])
 
         return self.once((rows.start, rows.stop, blocks, basis is self.basis), project)
 
@@ -152,15 +144,10 @@ class Sample:
         cells = np.diff(kept_before[np.cumsum(self.cells)], prepend=0).reshape(self.cells.shape)
         basis = self.basis.take(keep)
         return Sample(
-            self.outcome[keep],
+            self.outcome.take(keep),
             shares[keep],
             cells,
             basis,
             basis if self.outcome_basis is self.basis else self.outcome_basis.take(keep),
             None if self.members is None else self.members[keep],
-            None if self.follow_up is None else self.follow_up.take(keep),
-            *(
-                None if own is None else own[keep]
-                for own in (self.scores, self.predictions, self.folds)
-            ),
         )

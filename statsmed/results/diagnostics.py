@@ -17,7 +17,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Record
 from statsmed.formula.limits import MAX_COLUMNS
 from statsmed.formula.parser import variables_of
-from statsmed.means.learned import regression_paths
+from statsmed.learners.model import Learned
 from statsmed.weights.balance import Balance, TermValues, balance, quadratic_terms
 
 
@@ -100,10 +100,10 @@ def diagnostics_frame(record: Record) -> pd.DataFrame:
     frame["clipped"], frame["iterations"] = reported("clipped"), reported("iterations")
     # Weights that did not converge raise an error, and never reach a result.
     frame["converged"] = taken
-    if (learning := fit.method.learning) is not None:
-        paths = list(regression_paths(record.estimand))
+    if isinstance(learning := fit.method.model, Learned):
+        paths = list(record.estimand.regressions)
         for mean in record.estimand.identified:
-            own_fit = learning.explained[paths.index(((steps[mean].group, steps[mean].blocks),))]
+            own_fit = learning.explained[paths.index(steps[mean].after(()))]
             frame.loc[steps[mean].name, ["r2_learner", "r2_linear"]] = own_fit
     return frame
 

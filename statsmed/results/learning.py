@@ -12,7 +12,7 @@ from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.learning import Learners
 from statsmed.fitting.record import Record
-from statsmed.means.learned import regression_paths
+from statsmed.learners.model import Learned
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results.specification import SpecificationTest
 
@@ -23,22 +23,26 @@ class LearningResults:
     _record: Record
 
     @property
+    def _learned(self) -> Learned | None:
+        model = self._record.fit.method.model
+        return model if isinstance(model, Learned) else None
+
+    @property
     def predictions(self) -> pd.DataFrame | None:
         """Each row's out-of-fold prediction by each regression, averaged over the repeats.
 
         The columns are the rows of `learner_diagnostics`. None without a learner.
         """
-        if self._record.fit.method.learning is None:
+        if self._learned is None:
             return None
-        design, values = self._record.design, self._record.rows.predictions
-        assert values is not None
+        design, values = self._record.design, self._learned.predictions
         frame = pd.DataFrame(design.in_row_order(values), design.rows.index.copy())
         estimand, sample = self._record.estimand, design.sample
         has_mediators = np.zeros(len(sample))
         for arm in range(len(sample.cells)):
             has_mediators[sample.rows(Group(arm, "mediators"))] = 1
         with_mediators, with_weight = design.in_row_order(has_mediators) > 0, design.has_weight
-        for column, path in enumerate(regression_paths(estimand)):
+        for column, path in enumerate(estimand.regressions):
             known = with_mediators if path[-1][1] else with_weight
             frame.loc[~known, column] = np.nan
         return frame.set_axis(_names(estimand), axis=1)
@@ -46,10 +50,9 @@ class LearningResults:
     @property
     def folds(self) -> pd.DataFrame | None:
         """Each row's fold, from 0, with a column for each repeat; -1 for a row of no weight."""
-        if self._record.fit.method.learning is None:
+        if self._learned is None:
             return None
-        design, folds = self._record.design, self._record.rows.folds
-        assert folds is not None
+        design, folds = self._record.design, self._learned.folds
         return pd.DataFrame(
             design.in_row_order(folds + 1).astype(int) - 1, design.rows.index.copy()
         )
@@ -60,10 +63,10 @@ class LearningResults:
         ``r2_learner`` is the learner's, and ``r2_linear`` that of a linear regression on the same
         terms. A learner that does no better shows that the formula was enough.
         """
-        learning, estimand = self._record.fit.method.learning, self._record.estimand
+        learning, estimand = self._learned, self._record.estimand
         if learning is None:
             raise StatsmedError("This fit has no learner. Fit with outcome_learner='auto' first.")
-        paths = regression_paths(estimand)
+        paths = estimand.regressions
         columns = {
             "response": ["predictions" if path[:-1] else "outcome" for path in paths],
             "rows": [estimand.steps[step].rows for _, step in paths.values()],
@@ -73,7 +76,7 @@ class LearningResults:
         return pd.DataFrame(columns, _names(estimand))
 
     def _learner_tables(self) -> list[Table]:
-        if self._record.fit.method.learning is None:
+        if self._learned is None:
             return []
         rows: list[list[Cell]] = [
             [str(name), response, fixed(learned, 3), fixed(linear, 3)]
@@ -116,5 +119,5 @@ def _names(estimand: Estimand) -> list[str]:
     """A regression of the outcome is named for its mean, and a later one for its step too."""
     return [
         estimand.means[mean] + f", step {estimand.steps[step].depth}" * (mean != step)
-        for mean, step in regression_paths(estimand).values()
+        for mean, step in estimand.regressions.values()
     ]

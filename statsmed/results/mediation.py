@@ -229,7 +229,7 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
         draws, failures, notes = replicate(record, reps, method, rng, n_jobs, progress, max_failed)
         for note in failure_notes(failures, reps) + notes:
             note.emit()
-        fit = replace(record.fit, notes=(*notes, *record.fit.notes))
+        fit = replace(record.fit.without_rows(), notes=(*notes, *record.fit.notes))
         df, units = self.df.to_numpy(), "cluster" if self.cov_type == "cluster" else "row"
         covariance = record.inference.covariance.without_rows(self._estimand.contrasts)
         return BootstrapResults(method, failures, draws, df, fit, record.labels, units, covariance)
@@ -288,7 +288,7 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
             covariance=bounds.covariance,
             df=df,
             strengths=marks.strengths,
-            fit=record.fit,
+            fit=record.fit.without_rows(),
             labels=record.labels,
             notes=(*bounds.notes, *marks.notes),
             changes=marks.changes,

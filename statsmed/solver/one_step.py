@@ -115,7 +115,7 @@ def _piloted_basis(columns: Array, names: tuple[str, ...]) -> Basis | None:
             block = workspace.T[1:, rows]
             np.subtract(columns[rows].T, pilot.centres[:, None], out=block, order="C")
             block *= 1 / pilot.scales[:, None]
-    return replace(pilot, matrix=workspace)
+    return replace(pilot, matrix=workspace, products=None)
 
 
 def _solution(

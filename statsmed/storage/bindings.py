@@ -11,10 +11,13 @@ from statsmed.data.rows import Rows
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.errors import Note
 from statsmed.estimands.chains import Question
-from statsmed.fitting.record import Fit, Inference, Learning, Method, RowData
+from statsmed.fitting.record import Fit, Inference, Method, RowData
+from statsmed.learners.model import Learned
+from statsmed.means.censoring import FollowUp
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.follow_up import FollowUp
 from statsmed.numerics.linalg import Array
+from statsmed.numerics.observed import Whole
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.variance.covariance import Covariance
@@ -47,11 +50,13 @@ BINDINGS = {
     "design": Binding(Design),
     "rows": Binding(Rows),
     "sample": Binding(Sample),
+    "whole": Binding(Whole),
     "follow-up": Binding(FollowUp),
     "survival": Binding(Survival),
     "basis": Binding(Basis),
     "method": Binding(Method),
-    "learning": Binding(Learning),
+    "outcome model": Binding(OutcomeModel),
+    "learned": Binding(Learned),
     "minimal weights": Binding(
         MinimalWeights,
         {"dispersion": lambda own: own.dispersion if isinstance(own.dispersion, str) else None},

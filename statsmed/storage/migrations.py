@@ -3,32 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from statsmed.storage.values import array_from_plain, array_to_plain
 
+Fields = dict[str, Any]
 
-def from_version_1(content: Any) -> Any:
-    """Version 1 held natural effects of two arms, for everyone, on complete rows."""
+
+def _migrate(changes: dict[str, Callable[[Fields], None]], content: Any) -> Any:
+    """Change the fields of each kind of node in place, inner nodes first."""
     if isinstance(content, list):
-        return list(map(from_version_1, content))
-    if not isinstance(content, dict) or content.keys() & {"array", "index"}:
-        return content
-    node = {key: from_version_1(value) for key, value in content.items() if key != "fields"}
-    if "fields" in content:
-        node["fields"] = {name: from_version_1(each) for name, each in content["fields"].items()}
-        if node["kind"] in _FROM_VERSION_1:
-            _FROM_VERSION_1[node["kind"]](node["fields"])
-    return node
+        for each in content:
+            _migrate(changes, each)
+    elif isinstance(content, dict) and not content.keys() & {"array", "index"}:
+        _migrate(changes, list(content.get("fields", content).values()))
+        if content.get("kind") in changes:
+            changes[content["kind"]](content["fields"])
+    return content
+
+
+def _node(kind: str, /, **fields: Any) -> Fields:
+    return {"kind": kind, "number": None, "fields": fields}
 
 
 def _array(values: Any) -> dict[str, Any]:
     return {"array": array_to_plain(np.asarray(values))}
 
 
-def _labels(fields: dict[str, Any]) -> None:
+def _labels(fields: Fields) -> None:
     question = {
         "kind": "natural",
         "treatment": fields.pop("treatment"),
@@ -37,7 +42,7 @@ def _labels(fields: dict[str, Any]) -> None:
     question |= {"n_compared": 1, "blocks": [""], "levels": [], "obstacles": []}
     question |= {"losing_mediators": [], "losing_outcomes": []}
     fields.update(
-        question={"kind": "question", "number": None, "fields": question},
+        question=_node("question", **question),
         blocks=[fields.pop("mediators")],
         equal_weights=fields["sample_weights"] is None,
         survival=None,
@@ -50,36 +55,37 @@ def _labels(fields: dict[str, Any]) -> None:
     )
 
 
-def _design(fields: dict[str, Any]) -> None:
+def _design(fields: Fields) -> None:
     blocks = [[name, 1] for name in fields.pop("mediator_variables")]
     fields.update(mediator_blocks={"dict": blocks}, label_faults=[])
 
 
-def _sample(fields: dict[str, Any]) -> None:
+def _sample(fields: Fields) -> None:
     controls, (total,) = fields.pop("n_control"), fields["outcome"]["array"]["shape"]
     fields["follow_up"] = None
     del fields["scores"]
     fields.update(cells=_array([[0, 0, controls], [0, 0, total - controls]]), members=None)
 
 
-def _minimal_weights(fields: dict[str, Any]) -> None:
+def _minimal_weights(fields: Fields) -> None:
     auto, tuned = fields.pop("auto"), fields.pop("tuned")
     fields["rule"] = "auto" if auto else "tune" if tuned else None
     fields["tolerances"] = [own if own["dict"] else 0.0 for own in fields["tolerances"]]
 
 
-def _variance_moments(fields: dict[str, Any]) -> None:
+def _variance_moments(fields: Fields) -> None:
     mean, spread = (array_from_plain(fields[name]["array"]) for name in ("mean", "spread"))
     upper = np.ravel_multi_index(np.triu_indices(4), (4, 4))
     fields.update(mean=_array(mean.ravel()[upper]), spread=_array(spread[np.ix_(upper, upper)]))
 
 
-def _row_data(fields: dict[str, Any]) -> None:
+def _row_data(fields: Fields) -> None:
     fields.update(predictions=None, folds=None)
     fields["weights"] = {"dict": [[["plain", j], own] for j, own in enumerate(fields["weights"])]}
 
 
-_FROM_VERSION_1: dict[str, Callable[[dict[str, Any]], None]] = {
+# Version 1 held natural effects of two arms, for everyone, on complete rows.
+_FROM_VERSION_1: dict[str, Callable[[Fields], None]] = {
     "labels": _labels,
     "design": _design,
     "sample": _sample,
@@ -97,5 +103,42 @@ _FROM_VERSION_1: dict[str, Callable[[dict[str, Any]], None]] = {
     "sensitivity results": lambda fields: fields.update(changes={"dict": []}, inference=""),
 }
 
+
+def _observed(fields: Fields) -> None:
+    fields["outcome"] = fields.pop("follow_up") or _node("whole", values=fields["outcome"])
+
+
+def _outcome_model(fields: Fields) -> None:
+    family, learning = fields.pop("family"), fields.pop("learning")
+    fields["model"] = learning or _node("outcome model", family=family)
+    if learning and "fields" in learning:
+        own, learning["kind"] = learning["fields"], "learned"
+        folds = _array(np.empty((0, own.pop("n_repeats")), dtype=int))
+        own.update(between=own.pop("spread"), folds=folds, predictions=_array(np.empty((0, 0))))
+
+
+def _held_by_the_method(fields: Fields) -> None:
+    """Scores, predictions and folds were among the row data. A shared node has them already."""
+
+    def inside(node: Fields | None, *names: str) -> Fields:
+        own = (node or {}).get("fields", {})
+        return inside(own.get(names[0]), *names[1:]) if names else own
+
+    rows, method = inside(fields["rows"]), inside(fields["fit"], "method")
+    for name, holder in ("scores", "scheme"), ("predictions", "model"), ("folds", "model"):
+        if (values := rows.pop(name, None)) is not None:
+            inside(method.get(holder))[name] = values
+
+
+_FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
+    "sample": _observed,
+    "method": _outcome_model,
+    "propensity weights": lambda fields: fields.update(scores=None),
+    "results": _held_by_the_method,
+}
+
 #: For each earlier version, the function that turns its content into the next version's.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: from_version_1}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: partial(_migrate, _FROM_VERSION_1),
+    2: partial(_migrate, _FROM_VERSION_2),
+}

@@ -6,7 +6,7 @@ classes behind the entries are free to change: `bindings` converts between the t
 
 from __future__ import annotations
 
-VERSION = 2
+VERSION = 3
 
 _MODEL = "labels design formula"
 _ENTRIES = {
@@ -36,16 +36,18 @@ _ENTRIES = {
     ),
     "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",
     "rows": "index n_source selected complete labelled",
-    "sample": "outcome shares cells basis outcome_basis members follow_up",
+    "sample": "outcome shares cells basis outcome_basis members",
+    "whole": "values",
     "follow-up": "times status horizon measure basis",
     "survival": "measure horizon elapsed last_time terms counts",
     "basis": "matrix loadings names centres scales uses widths term_counts redundant",
     # The method
-    "method": "scheme estimator family learning",
-    "learning": "outcome_learner score_learner n_folds n_repeats spread explained",
+    "method": "scheme estimator model",
+    "outcome model": "family",
+    "learned": "outcome_learner score_learner n_folds folds predictions explained between",
     "minimal weights": "dispersion nonnegative tolerances rule",
     "balancing scores": "overidentified weighting",
-    "propensity weights": "trim source",
+    "propensity weights": "trim source scores",
     "implied weights": "",
     # What it found
     "fit": "method means reports effective_sizes largest_weights terms notes tuning",
@@ -54,7 +56,7 @@ _ENTRIES = {
     "inference": "kind use_t leverage covariance description notes",
     "covariance": "matrix max_df moments saturated contrasts df",
     "variance moments": "mean spread axes",
-    "row data": "weights influence clusters scores predictions folds",
+    "row data": "weights influence clusters",
     "clusters": "codes strata",
     "balance": "positions terms before after",
     "note": "text category",

@@ -79,10 +79,14 @@ def _directions(contrasts: Array) -> list[tuple[float, ...]]:
 
 @dataclass(frozen=True)
 class Sandwich:
-    """An estimate's influence, corrected and summed as the options ask."""
+    """An estimate's influence, corrected and summed as the options ask.
+
+    A copy for another outcome under the same weights shares the `leverages`, which are by step.
+    """
 
     estimate: Estimate
     options: CovarianceOptions
+    leverages: dict[int, tuple[Array, int]] = field(default_factory=dict)
 
     @cached_property
     def influence(self) -> Array:
@@ -100,14 +104,14 @@ class Sandwich:
     def _stratified(self) -> bool:
         return self.options.clusters is not None and self.options.clusters.n_strata > 1
 
-    @cached_property
+    @property
     def _factors(self) -> dict[int, tuple[Array, int]]:
         """By step: a factor for each row, or under strata for each cluster."""
-        clusters, projections = self.options.clusters, self.estimate.projections
-        if clusters is None:
-            return {step: each.corrections for step, each in projections.items()}
+        clusters = self.options.clusters
         factors = stratified_factors if self._stratified else cluster_factors
-        return {step: factors(each, clusters) for step, each in projections.items()}
+        for step, each in () if self.leverages else self.estimate.projections.items():
+            self.leverages[step] = each.corrections if clusters is None else factors(each, clusters)
+        return self.leverages
 
     def scores(self, further: Array | None = None) -> Array:
         """One column for each independent unit; ``scores @ scores.T`` is the covariance.
@@ -131,14 +135,6 @@ class Sandwich:
             totals = clusters.centre(clusters.total([part.loadings * part.residuals], part.rows))
             scores[part.mean] += (self._factors[part.step][0] - 1) * inflation * totals[0]
         return scores
-
-    def like(self, estimate: Estimate) -> Sandwich:
-        """The sandwich of another outcome under the same weights, sharing their leverages."""
-        twin = replace(self, estimate=estimate)
-        estimate.__dict__["projections"] = self.estimate.projections
-        if self._corrected or self.options.use_t:
-            twin.__dict__["_factors"] = self._factors
-        return twin
 
     def covariance(self, scores: Array | None = None) -> Covariance:
         """`scores` spares working them out again."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit as log_odds
 
 from statsmed._options import counted
-from statsmed.errors import Note
+from statsmed.errors import Note, OptionError
 from statsmed.numerics.glm import Regression
 from statsmed.numerics.linalg import Array
 from statsmed.weights.scores import Contest, ScoreScheme, ScoreWeights
@@ -33,10 +33,24 @@ class _LogitScore:
 
 @dataclass(frozen=True)
 class PropensityWeights(ScoreScheme):
-    """`source` is "logit"; or "known" or "learned", which are the sample's own scores."""
+    """`source` is "logit"; or "known" or "learned", which come as `scores`.
+
+    Known scores are P(D = 1 | X) and P(D = 1 | M, X). Learned ones are each step's log odds.
+    """
 
     trim: float | None = None
     source: str = "logit"
+    scores: Array | None = None
+
+    def take(self, keep: Array) -> PropensityWeights:
+        return self if self.scores is None else replace(self, scores=self.scores[keep])
+
+    def for_other_terms(self) -> PropensityWeights:
+        if self.scores is not None:
+            raise OptionError(
+                "Known or learned scores cannot be refitted without a covariate. Omit benchmark."
+            )
+        return self
 
     def describe(self) -> str:
         clipping = f", clipped to [{self.trim:g}, {1 - self.trim:g}]" if self.trim else ""
@@ -55,9 +69,7 @@ class PropensityWeights(ScoreScheme):
         task = contest.task
         if contest.idle:
             return contest.unchanged()
-        if self.source != "logit":
-            scores = task.sample.scores
-            assert scores is not None
+        if (scores := self.scores) is not None:
             if self.source == "known":
                 index = log_odds(scores[:, min(task.step.blocks, 1)])
             else:

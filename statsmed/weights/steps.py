@@ -36,9 +36,13 @@ class Task:
 
     sample: Sample
     basis: Basis
+    estimand: Estimand
     position: int
-    step: Step
     parents: tuple[Weights, ...]
+
+    @property
+    def step(self) -> Step:
+        return self.estimand.steps[self.position]
 
     @cached_property
     def rows(self) -> slice:
@@ -118,6 +122,14 @@ class Weights(ABC):
     report: StepReport
     exact: bool
 
+    @cached_property
+    def with_outcome_terms(self) -> Projection:
+        """`projection`, widened by the terms of the outcome regressions."""
+        sample = self.task.sample
+        if sample.outcome_basis is sample.basis:
+            return self.projection.unrestricted()
+        return self.projection.widened(self.task.regression(sample.outcome_basis))
+
     def means_of(self, basis: Basis) -> Array:
         key = ("weighted means", basis is self.task.basis)
         if key not in self._means:
@@ -165,6 +177,13 @@ class Scheme(ABC):
 
     def for_refits(self, weighting: Weighting) -> Scheme:
         """This scheme, made quick for samples that differ only in their sampling weights."""
+        return self
+
+    def take(self, keep: Array) -> Scheme:
+        """This scheme for some of the rows."""
+        return self
+
+    def for_other_terms(self) -> Scheme:
         return self
 
     def weigh(self, sample: Sample, estimand: Estimand) -> Weighting:
@@ -221,7 +240,7 @@ def take_steps(
     steps: dict[int, Weights] = {}
     for position in estimand.order:
         step = estimand.steps[position]
-        task = Task(sample, basis, position, step, tuple(steps[j] for j in step.parents))
+        task = Task(sample, basis, estimand, position, tuple(steps[j] for j in step.parents))
         if task.rows.start == task.rows.stop:
             raise EstimationError(f"No rows are left in {step.rows}.")
         steps[position] = solve(task)

@@ -13,8 +13,8 @@ from scipy.special import expit
 
 import statsmed
 from statsmed import OptionError
-from statsmed.analyses import benchmarks
 from statsmed.analyses.sensitivity import BiasScale
+from statsmed.fitting.record import Method
 
 DATA = draw()
 NATURAL = ["NDE0", "NDE1", "NIE0", "NIE1"]
@@ -94,7 +94,7 @@ def test_the_scales_influence_is_its_derivative(kind, options):
 
     def scales(multipliers):
         weighting = method.scheme.weigh(sample.reweighted(multipliers), res._record.estimand)
-        return [BiasScale.of(weighting.steps[mean], method.family) for mean in (1, 2)]
+        return [BiasScale.of(weighting.steps[mean], method.model.family) for mean in (1, 2)]
 
     weighting = res._record.estimate.weighting
     influence = np.array([scale.influence(weighting) for scale in scales(np.ones(len(sample)))])
@@ -300,7 +300,7 @@ def test_bounds_stand_where_the_fit_without_a_covariate_fails(monkeypatch):
 
     res = build(DATA).fit()
     expected = res.sensitivity(benchmark="x1").benchmarks.assign(change=np.nan)
-    monkeypatch.setattr(benchmarks, "Estimate", fail)
+    monkeypatch.setattr(Method, "refit", fail)
     found = res.sensitivity(benchmark="x1")
     assert_allclose(found.benchmarks, expected)
     assert "without x1, so the change is unknown" in " ".join(found.summary().notes)

@@ -69,7 +69,7 @@ def test_aalen_johansen_with_tied_times():
 
 def test_the_censoring_model_is_coxs():
     data = simulation.censored(4000, dependence=0.6).sample(1).sort_values("d", kind="stable")
-    model = survival(data).fit()._record.estimate.censoring.models[0]
+    model = survival(data).fit()._record.estimate.response.models[0]
     own = data[data.d == 0]
     terms, lost = own[["x1", "x2", "m"]].to_numpy(), (own.event == 0) & (own.time < 1)
     expected = terms @ PHReg(np.minimum(own.time, 1), terms, lost * 1, ties="efron").fit().params
@@ -205,7 +205,7 @@ def test_warnings():
 def test_a_level_that_is_never_censored_does_no_harm():
     data = DATA.assign(sure=(DATA.event == 1) & (DATA.x2 > 1))
     result = survival(data, censoring="sure").fit()
-    weights = result._record.design.in_row_order(result._record.estimate.censoring.weights)
+    weights = result._record.design.in_row_order(result._record.estimate.response.weights)
     assert_allclose(weights[data.sure], 1, atol=1e-6)
 
 

@@ -58,7 +58,7 @@ def cell_notes(sample: Sample, estimand: Estimand) -> list[Note]:
     """Warn of each level of a mediator that few rows of an arm have."""
     notes = []
     for step in (estimand.steps[j] for j in estimand.order):
-        size, width = len(sample.outcome[sample.rows(step.group)]), sample.basis.widths[step.blocks]
+        size, width = len(sample.shares[sample.rows(step.group)]), sample.basis.widths[step.blocks]
         if step.group.level is not None and size < width + _SPARE_ROWS:
             text = (
                 f"{sentence(step.rows)} has only {size} rows for {counted(width - 1, 'term')}, so "
@@ -95,7 +95,7 @@ def target_notes(sample: Sample, estimand: Estimand, name: str) -> list[Note]:
         covariates = Projection(sample.basis.columns(0), rows, base)
         inside, outcome = (
             covariates.residuals(values, covariates.coefficients(values))
-            for values in (sample.members[rows] * 1.0, sample.outcome[rows])
+            for values in (sample.members[rows] * 1.0, sample.outcome.values[rows])
         )
         products = base * inside * outcome
         if base @ inside**2 > 1e-10 and products.sum() ** 2 > _EVIDENT**2 * (products @ products):

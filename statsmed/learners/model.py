@@ -1,0 +1,89 @@
+"""The outcome model whose regressions are cross-fitted. It opens without scikit-learn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from statsmed.errors import DataWarning, Note, StatsmedError
+from statsmed.estimands.estimand import Estimand, Path
+from statsmed.means.model import OutcomeModel, Prediction
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.sample import Sample
+from statsmed.numerics.units import Clusters
+from statsmed.weights.steps import Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learned(OutcomeModel):
+    """`predictions` have a column for each of an estimand's `regressions`, and are held fixed.
+
+    The influence function keeps the weights' own share, so it holds if they are right and the
+    learner only settles on something, as well as if the learner is right. `explained` has each
+    regression's out-of-fold R squared and that of a linear one, `folds` a column for each repeat,
+    and `between` the means' covariance between repeats. `learner` is the user's, and is not saved.
+    """
+
+    outcome_learner: str
+    score_learner: str | None
+    n_folds: int
+    folds: Array
+    predictions: Array
+    explained: Array
+    between: Array
+    learner: Any = field(default=None, repr=False)
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    @property
+    def spread(self) -> Array:
+        return self.between
+
+    def terms(self, sample: Sample) -> Basis | None:
+        return None
+
+    def predict(self, task: Task, response: Array, path: Path, terms: Basis | None) -> Prediction:
+        fitted = self.predictions[:, list(task.estimand.regressions).index(path)]
+        return Prediction(fitted, (response - fitted)[task.rows], None)
+
+    def take(self, keep: Array) -> Learned:
+        # Workers need no learner, which may not even pickle.
+        return replace(
+            self, predictions=self.predictions[keep], folds=self.folds[keep], learner=None
+        )
+
+    def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> Learned:
+        from statsmed.learners.crossfit import CrossFit
+
+        if self.learner is None and self.outcome_learner != "auto":
+            raise StatsmedError(
+                f"This needs {self.outcome_learner} to learn again, but a saved result cannot keep "
+                "your own learner. Refit with res.model.fit(outcome_learner=...)."
+            )
+        given = "auto" if self.learner is None else self.learner
+        job = CrossFit.of(sample, estimand, outcome, self.folds, self.n_folds, given)
+        return replace(self, predictions=job.run(rng=0).learned.mean(axis=0))
+
+    def describe(self) -> str:
+        scores = f" and scores ({self.score_learner})" if self.score_learner else ""
+        repeats = f", {self.folds.shape[1]} times" * (self.folds.shape[1] > 1)
+        return (
+            f"outcome regressions ({self.outcome_learner}){scores} cross-fitted in "
+            f"{self.n_folds} folds{repeats}"
+        )
+
+    def cluster_notes(self, clusters: Clusters) -> list[Note]:
+        by_cluster = np.zeros((clusters.count, self.folds.shape[1]), dtype=self.folds.dtype)
+        by_cluster[clusters.codes] = self.folds
+        text = (
+            "The folds split these clusters, so rows were predicted from their own cluster, and "
+            "the standard errors may be too small. Give cov_type='cluster' to fit() itself."
+        )
+        return [Note(text, DataWarning)] * (
+            not np.array_equal(by_cluster[clusters.codes], self.folds)
+        )

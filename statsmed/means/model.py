@@ -1,0 +1,62 @@
+"""How the outcome is modelled. As it stands that is a regression; a learner is a subclass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from statsmed.errors import Note
+from statsmed.estimands.estimand import Estimand, Path
+from statsmed.numerics.basis import Basis
+from statsmed.numerics.glm import Regression, regress
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.sample import Sample
+from statsmed.numerics.units import Clusters
+from statsmed.weights.steps import Task
+
+_FAMILIES = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+
+
+class Prediction(NamedTuple):
+    """`fitted` is on all rows, and `residuals` on the step's. Only `regression` moves with them."""
+
+    fitted: Array
+    residuals: Array
+    regression: Regression | None
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    family: str = "gaussian"
+
+    @property
+    def linear(self) -> bool:
+        """Whether its predictions lie in the span of `terms`, and so cancel under exact balance."""
+        return self.family == "gaussian"
+
+    @property
+    def spread(self) -> Array | float:
+        """A covariance of the means that is not the rows' doing, such as that between splits."""
+        return 0.0
+
+    def terms(self, sample: Sample) -> Basis | None:
+        """The terms whose slopes are fitted to all of a step's rows, and so shrink residuals."""
+        return sample.outcome_basis
+
+    def predict(self, task: Task, response: Array, path: Path, terms: Basis | None) -> Prediction:
+        regression = regress(task.regression(terms), response[task.rows], self.family)
+        return Prediction(regression.fitted, regression.residuals, regression)
+
+    def take(self, keep: Array) -> OutcomeModel:
+        """The model for some of the rows, with whatever it holds fixed left as it is."""
+        return self
+
+    def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> OutcomeModel:
+        """The model for the same rows with other terms, sampling weights or outcomes."""
+        return self
+
+    def describe(self) -> str:
+        return f"{_FAMILIES[self.family]} outcome regressions"
+
+    def cluster_notes(self, clusters: Clusters) -> list[Note]:
+        return []
