@@ -17,7 +17,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.formula.factors import evaluate_column
 from statsmed.formula.parser import term_name
 from statsmed.formula.source import Source
-from statsmed.numerics.follow_up import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
+from statsmed.means.censoring import CENSORED, COMPETING, EVENT, FollowUp, as_recorded
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import group_rows
 
