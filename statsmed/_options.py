@@ -6,6 +6,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,7 +26,13 @@ _FOREIGN_KEYWORDS = {
         ("mediator", "mediators", ""),
         ("weights", "sample_weights", ""),
         ("treat_value", "treated", ""),
-        ("control_value", "treated", "Name the other level, with treated=."),
+        ("control_value untreated reference", "control", ""),
+        (
+            "censored cause event time",
+            "censoring",
+            "It belongs in Surv(time, event, cause=, censored=).",
+        ),
+        ("seed random_state", "rng", ""),
         ("outcome covariates", "formula", "Write it in the formula, as in 'y ~ x1 + x2'."),
         ("cluster", "cov_kwds", "Write cov_type='cluster', cov_kwds={'groups': 'school'}."),
         ("robustSE", "cov_type", "Standard errors are robust already; see cov_type."),
@@ -34,6 +41,8 @@ _FOREIGN_KEYWORDS = {
     ]
     for key in keys.split()
 }
+_NEGATION = re.compile(r"(?<![a-z])(un|non|not|no|dis|never)[-_. ]?")
+_OPPOSITES = {"min": "max", "pre": "post", "female": "male", "low": "high", "indirect": "direct"}
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:
@@ -46,10 +55,27 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     folded = {str(item).lower(): item for item in known}
-    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]!r}?"
+    given = str(name).lower()
+    for nearest in difflib.get_close_matches(given, folded, n=1):
+        if not _are_opposed(given, nearest):
+            return f"Did you mean {folded[nearest]!r}?"
     return f"Choose from: {listed(map(repr, folded.values()), 15)}." if folded else "Remove it."
+
+
+def _are_opposed(first: str, second: str) -> bool:
+    """Whether two names are close because one is the other's opposite, as with "untreated"."""
+
+    def likeness(one: str, other: str) -> float:
+        return difflib.SequenceMatcher(None, one, other).ratio()
+
+    return any(
+        likeness(turned, other) > likeness(one, other)
+        for one, other in [(first, second), (second, first)]
+        for turned in [
+            _NEGATION.sub("", one, 1),
+            *(one.replace(a, b) for a, b in _OPPOSITES.items()),
+        ]
+    )
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -58,11 +84,16 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_keys(owner: str, keys: Iterable[Any], known: Collection[str]) -> None:
+    keys = list(keys)
+    unused = [name for name in known if name not in keys]
     for key in keys:
         if key not in known:
-            meant, advice = _FOREIGN_KEYWORDS.get(str(key).replace(".", "_"), (None, ""))
-            advice = advice or f"Did you mean {meant!r}?"
-            advice = advice if meant in known else suggestion(key, known)
+            meant, own = _FOREIGN_KEYWORDS.get(str(key).replace(".", "_"), (None, ""))
+            advice = own or f"Did you mean {meant!r}?"
+            if meant not in known:
+                advice = suggestion(key, unused)
+            elif meant in keys and not own:
+                advice += f" That is given already, so remove {key!r}."
             raise OptionError(f"{owner} has no option {key!r}. {advice}")
 
 

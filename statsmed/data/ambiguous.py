@@ -19,9 +19,6 @@ from statsmed.numerics.linalg import Array
 _MAX_IMPLICIT_LEVELS = 100
 _MAX_PARTLY_LABELLED = 20
 _TIME_KINDS = ("datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period")
-_NUMBER_TEXT = re.compile(
-    r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*(e[-+]?\d+)?\s*[%€]?\s*", re.I
-)
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]+)?")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_TEXT = re.compile(
@@ -30,6 +27,7 @@ _DATE_TEXT = re.compile(
     re.I,
 )
 _MISSING_TEXT = re.compile(r"\s*(|\.[a-z]?|NA|na|N/A|n/a|#N/A|nan|NaN|<NA>|NULL|null)\s*")
+_MARK = re.compile(r"\s*[-\u2010-\u2015\u2212_?*/.]+\s*")
 _IDENTIFIER_NAME = re.compile(
     r".*[a-z](ID|Id)|(?i:(.*[_. ])?id|(case|resp|p|u|hh|sub|subj|user|person)id|identifier|seqn"
     r"|subject|respondent|participant|rownames|unnamed: 0)"
@@ -53,8 +51,10 @@ def implicit_levels(values: pd.Series, name: str, code: str, made_text: bool = F
     if types.infer_dtype(sample) in _TIME_KINDS:
         raise DataError(dates)
     # Stata and SPSS make a category of an age if one value, such as "89 or older", has a label.
-    partly_labelled = _MAX_PARTLY_LABELLED < sum(map(is_number, sample)) < len(sample)
-    if partly_labelled or not (made_text or dtypes.is_categorical(values)):
+    partly_labelled = _MAX_PARTLY_LABELLED < sum(map(is_number, coded.levels)) < n_levels
+    too_many = n_levels > _MAX_IMPLICIT_LEVELS or n_levels > max(10, len(values) / 3)
+    has_strays = too_many and dtypes.stray_cells(values)
+    if partly_labelled or has_strays or not (made_text or dtypes.is_categorical(values)):
         texts = [_text(level) for level in sample]
         if 2 * sum(bool(_DATE_TEXT.fullmatch(text)) for text in texts) > len(texts):
             raise DataError(dates)
@@ -64,7 +64,7 @@ def implicit_levels(values: pd.Series, name: str, code: str, made_text: bool = F
                 f"{name} holds numbers as text or mixed with text, such as {examples}. Clean it "
                 f"and convert it with pd.to_numeric. {wrap}"
             )
-    if n_levels > _MAX_IMPLICIT_LEVELS or n_levels > max(10, len(values) / 3):
+    if too_many:
         raise DataError(
             f"{name} has {n_levels} levels in {len(values)} rows, like an identifier. Leave it "
             f"out or coarsen it. {wrap}"
@@ -73,7 +73,7 @@ def implicit_levels(values: pd.Series, name: str, code: str, made_text: bool = F
 
 
 def are_numbers_as_text(levels: tuple[Any, ...]) -> bool:
-    odd = tuple(level for level in levels if not _NUMBER_TEXT.fullmatch(_text(level)))
+    odd = tuple(level for level in levels if not dtypes.NUMBER_TEXT.fullmatch(_text(level)))
     return len(odd) < len(levels) and len(odd) - len(missing_codes(odd)) <= len(levels) - len(odd)
 
 
@@ -113,7 +113,14 @@ def near_duplicates(levels: tuple[Any, ...]) -> list[Any]:
 
 def missing_codes(levels: tuple[Any, ...]) -> list[Any]:
     """Levels that are how other programs write a missing value."""
-    return [level for level in levels if _MISSING_TEXT.fullmatch(_text(level))]
+    codes = [level for level in levels if _MISSING_TEXT.fullmatch(_text(level))]
+    marks = [level for level in levels if _MARK.fullmatch(_text(level)) and level not in codes]
+    if not marks:
+        return codes
+    # Beside "+" a dash is a test's result. Among numbers it is an empty cell.
+    rest = [level for level in levels if level not in codes + marks]
+    numeric = rest and all(dtypes.NUMBER_TEXT.fullmatch(_text(level)) for level in rest)
+    return codes + marks if numeric else codes
 
 
 def _text(level: Any) -> str:

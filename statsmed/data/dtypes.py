@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import keyword
 import numbers
+import re
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -17,6 +18,9 @@ from statsmed._options import listed
 from statsmed.errors import DataError
 from statsmed.numerics.linalg import Array
 
+NUMBER_TEXT = re.compile(
+    r"\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*(e[-+]?\d+)?\s*[%€]?\s*", re.I
+)
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -80,7 +84,7 @@ def _all_real(values: pd.Series) -> bool:
     return all(issubclass(kind, numbers.Real | Decimal | np.bool_) for kind in kinds)
 
 
-def as_numbers(values: pd.Series, name: str) -> Array:
+def as_numbers(values: pd.Series, name: str, alternative: str = "") -> Array:
     """Values that must be numbers, with NaN for the missing."""
     values = plain(values.astype(object) if is_categorical(values) else values, name)
     if values.dtype.kind in "fb":
@@ -90,25 +94,32 @@ def as_numbers(values: pd.Series, name: str) -> Array:
         return np.full(len(values), np.nan)
     if strays := stray_cells(present):
         raise DataError(
-            f"{name} must be numeric, but holds {strays}. Mend that, or make it a missing value "
-            "with pd.to_numeric(..., errors='coerce')."
+            f"{name} must be numeric, but holds {strays}. Mend that; or, if it marks a missing "
+            "value, use pd.to_numeric(..., errors='coerce')."
         )
     examples = listed(dict.fromkeys(map(repr, present.head(100).tolist())), 3)
     raise DataError(
         f"{name} must be numeric or boolean, but holds {examples}. Convert it with "
-        "pd.to_numeric, or compare it to a level, as in I(y == 'yes')."
+        f"pd.to_numeric{alternative}."
     )
 
 
 def stray_cells(values: pd.Series) -> str:
-    """The cells that are no numbers, with their rows, in a column that is mostly numbers."""
+    """The cells that are no numbers, each with its first row, in a column of numbers."""
     cells = values[~is_missing(values)].astype(object)
-    stray = pd.to_numeric(cells.astype(str), errors="coerce").isna().to_numpy()
+    texts = cells.astype(str)
+    unread = pd.to_numeric(texts, errors="coerce").isna().to_numpy()
+    # "1,200" is hard to read, but the "-" beside it is no number at all.
+    foreign = unread.copy()
+    foreign[unread] = [not NUMBER_TEXT.fullmatch(text) for text in texts[unread]]
+    stray = foreign if foreign.any() else unread
     if not stray.any():
         stray = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
-    if 2 * stray.sum() > len(cells):
+    first = cells[stray][~texts[stray].duplicated().to_numpy()]
+    # One mark may fill most rows, as "-" does where it stands for zero.
+    if 2 * stray.sum() > len(cells) and (not foreign.any() or len(first) > texts[~stray].nunique()):
         return ""
-    return listed((f"{cell!r} in row {row!r}" for row, cell in cells[stray].items()), 3)
+    return listed((f"{cell!r} in row {row!r}" for row, cell in first.items()), 3)
 
 
 def as_levels(values: pd.Series, name: str) -> Levels:

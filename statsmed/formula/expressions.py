@@ -23,7 +23,17 @@ from statsmed.formula.source import Source
 
 _USES_NEIGHBOURS = {"shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill", "roll"}
 _SUMMARIES = {"mean", "median", "quantile", "percentile", "std", "var", "min", "max"}
-_FROM_R = {"factor": "C", "as_factor": "C", "ns": "cr", "ifelse": "np.where", "ln": "np.log"}
+_FROM_R = {
+    "factor": "C",
+    "as_factor": "C",
+    "ns": "cr",
+    "rcs": "cr",
+    "ifelse": "np.where",
+    "ln": "np.log",
+    "cut": "pd.cut",
+    "poly": "each power, as in x + I(x ** 2)",
+    "Surv": "it alone, left of '~'",
+}
 
 
 @dataclass(frozen=True)
