@@ -23,7 +23,7 @@ _WORDS = {
 
 def measure(labels: Labels) -> str:
     """What the means are, as a key of `_WORDS`."""
-    return labels.measure or ("risk" if tuple(labels.outcome_range) == (0, 1) else "mean")
+    return labels.measure or ("risk" if labels.binary else "mean")
 
 
 def is_ratio(scale: str) -> bool:
@@ -61,9 +61,10 @@ def needed_range(scale: str) -> str:
 def require_range(means: Array, scale: str, labels: Labels) -> None:
     outside, (least, most) = out_of_range(means, scale), labels.outcome_range
     if scale == "odds_ratio" and (least < 0 or most > 1):
+        other = "" if out_of_range(means, "ratio").any() else "'ratio' or "
         raise StatsmedError(
             "Odds ratios need an outcome between 0 and 1, but this one runs from "
-            f"{least:g} to {most:g}. Use scale='ratio' or 'difference'."
+            f"{least:g} to {most:g}. Use scale={other}'difference'."
         )
     if outside.any():
         found = ", ".join(
@@ -110,7 +111,8 @@ def scaled_frame(
 def require_risk(labels: Labels) -> None:
     if measure(labels) == "rmst":
         raise NotApplicableError("E-values are for risk ratios. Fit with measure='risk'.")
-    if measure(labels) != "risk":
+    # The bound needs only a mean that is never negative, so a proportion serves as a risk does.
+    if labels.outcome_range[0] < 0 or labels.outcome_range[1] > 1:
         raise NotApplicableError(
             f"E-values are for risk ratios, and the mean of {labels.outcome} is no risk: it runs "
             f"from {labels.outcome_range[0]:g} to {labels.outcome_range[1]:g}. Code an event as 0 "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,14 @@ from statsmed.data.ambiguous import near_duplicates
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
 from statsmed.design.labels import Labelled, read_labels
+from statsmed.design.screening.labels import naming
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.estimands.estimand import MAX_ARMS
 from statsmed.numerics.linalg import Array
+
+_CONTROL = re.compile(
+    r"0|no|none|false|control|ctrl|placebo|sham|untreated|unexposed|usual care|wait ?list", re.I
+)
 
 
 class Arms(NamedTuple):
@@ -24,6 +30,7 @@ class Arms(NamedTuple):
     codes: Array
     labels: tuple[str, ...]
     n_compared: int
+    faults: list[str]
     notes: list[Note]
 
 
@@ -41,7 +48,8 @@ def read_arms(column: pd.Series, control: Any, treated: Any, used: Rows, weighte
         raise DataError(f"{fault} That leaves no two arms to compare. Check those rows' values.")
     advice = "They are no arm of this fit, nor part of its population. Check those rows' values."
     notes = [Note(f"{fault} {advice}", DataWarning)] if fault else []
-    order, n_compared = _order(coded, name, control, treated)
+    with naming(coded.faults):
+        order, n_compared = _order(coded, name, control, treated)
     arms = np.argsort(order).astype(np.int8)[coded.codes]
     if weighted.selected is not None or weighted.complete is not None:
         codes, found = pd.factorize(column)
@@ -50,7 +58,7 @@ def read_arms(column: pd.Series, control: Any, treated: Any, used: Rows, weighte
         arm_of[weighted.take(codes)] = arms
         arms = arm_of[codes]
     arms = np.pad(arms, (0, beyond), constant_values=len(order)) if beyond else arms
-    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, notes)
+    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, coded.faults, notes)
 
 
 def _lost_arms(column: pd.Series, used: Rows) -> str | None:
@@ -94,18 +102,22 @@ def _order(coded: Labelled, name: str, control: Any, treated: Any) -> tuple[list
         return None if level is None else levels.index(level)
 
     control, treated = position("control", control), position("treated", treated)
+    # A guess from the order of the levels would reverse the effects half of the time.
+    likely = [j for j, v in enumerate(levels) if j != treated and _CONTROL.fullmatch(str(v))]
     if control is None and len(levels) > 2:
-        example = next(level for j, level in enumerate(levels) if j != treated)
+        example = repr(levels[likely[0]]) if len(likely) == 1 else "<its level>"
         raise DataError(
             f"The treatment {name} has more than two distinct levels: {_tally(coded)}. Recode it, "
-            f"or name the control arm, as in control={example!r}. Every other arm is then "
+            f"or name the control arm, as in control={example}. Every other arm is then "
             "compared with it, or only the one given as treated=."
         )
     if control is None:
         if treated is None and not binary:
+            offered = [levels[1 - likely[0]]] if len(likely) == 1 else levels
+            example = " or ".join(f"treated={level!r}" for level in offered)
             raise DataError(
                 f"The treatment {name} is not coded 0/1. Its levels are {_tally(coded)}. Say which "
-                f"is the treated one, as in treated={levels[1]!r}."
+                f"is the treated one, as in {example}."
             )
         control = levels.index(0) if treated is None else 1 - treated
     if control == treated:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from statsmed._options import listed
+from statsmed.data.rows import Rows
 from statsmed.design import overlap
 from statsmed.design.bases import checked_basis
-from statsmed.design.follow_up import read_follow_up
+from statsmed.design.follow_up import read_follow_up, with_cox_arms
 from statsmed.design.placement import Placement, evaluate_known, place_rows
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.design.roles import role_notes
 from statsmed.design.screening import checks
+from statsmed.design.screening.blanks import blank_notes
 from statsmed.design.screening.events import event_notes
 from statsmed.design.screening.labels import naming, term_label_faults
 from statsmed.design.screening.losses import loss_notes
@@ -49,9 +51,8 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         estimand = estimand_of(replace(placed.question, obstacles=blocked))
         if not estimand.identified:
             raise DataError(f"{blocked[0][1]} The data identify no effect. Check its coding.")
-    label_faults = tuple(
-        term_label_faults(spec.outcome.factors[:1], placed.values, spec.source, placed.rows)
-    )
+    in_terms = term_label_faults(spec.outcome.factors, placed.values, spec.source, placed.rows)
+    label_faults = (*placed.arms.faults, *in_terms)
     follow_up, survival, notes = None, None, list(spec.notes)
     with naming(label_faults):
         if not isinstance(spec.outcome, CensoredOutcome):
@@ -90,12 +91,16 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         placed.members,
     )
 
+    if follow_up and survival:
+        survival = with_cox_arms(survival, sample, follow_up)
+
     # A category with one level has no columns.
     coded = {column.term for column in columns}
     modelled = spec.balanced.all + (spec.regressed.all if spec.regressed else ())
     empty = tuple(term_name(term) for term in modelled if term not in coded)
     redundant = tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty))
-    labels = _labels(spec, placed, estimand, outcome_range, survival, redundant)
+    binary = outcome_range == (0, 1) and bool(((outcome == 0) | (outcome == 1)).all())
+    labels = _labels(spec, placed, estimand, outcome_range, binary, survival, redundant)
     notes += [Note(fault, DataWarning) for fault in label_faults]
     notes += _screen(spec, placed, sample, labels)
     return Design(
@@ -103,7 +108,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         placed.among_used,
         placed.used.rows,
         labels,
-        tuple(notes),
+        tuple(dict.fromkeys(notes)),
         tuple(faults),
         {c.name: (term_name(c.term), *map(str, variables_of([c.term]))) for c in columns},
         {str(variable): block for variable, block in spec.balanced.mediator_blocks.items()},
@@ -127,6 +132,7 @@ def _labels(
     placed: Placement,
     estimand: Estimand,
     outcome_range: tuple[float, float],
+    binary: bool,
     survival: Survival | None,
     redundant: tuple[str, ...],
 ) -> Labels:
@@ -142,6 +148,7 @@ def _labels(
         question=estimand.question,
         outcome=spec.outcome.name,
         outcome_range=outcome_range,
+        binary=binary,
         survival=survival,
         covariates=tuple(map(term_name, spec.balanced.covariates)),
         blocks=tuple(tuple(map(term_name, block)) for block in spec.balanced.blocks),
@@ -162,7 +169,7 @@ def _labels(
 
 
 def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labels) -> list[Note]:
-    rows, source, values = placed.rows, spec.source, placed.values
+    rows, source, factors = placed.rows, spec.source, spec.outcome.factors
     with_mediators = rows.only(placed.has_mediators)
     baseline, later = ([factor for (factor,) in own] for own in spec.by_timing(spec.all_terms))
     outcome, follow_up = (
@@ -171,38 +178,71 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     )
     if follow_up is not None:
         outcome = (follow_up.parts(follow_up.horizon)[1] != 0) * 1.0
+        # A bare status was screened as labels.
+        factors = factors if factors[1].code else factors[:1]
     outcomes = {
         labels.arm_labels[arm]: own
         for arm in sorted({step.group.arm for step in labels.estimand.steps})
         if len(own := outcome[sample.rows(Group(arm, "outcome"))])
     }
     notes = [
-        *(checks.constant_comparison_notes(values) if rows.selected is None else ()),
         # The end of a study is a repeated time far from the others, too.
-        *sentinel_notes(
-            spec.outcome.factors, source, rows.only(placed.has_outcome), bool(follow_up)
-        ),
+        *sentinel_notes(factors, source, rows.only(placed.has_outcome), bool(follow_up)),
         *sentinel_notes(baseline, source, rows),
         *sentinel_notes(later, source, with_mediators),
         *event_notes(list(outcomes.values()), labels.outcome, list(outcomes)),
         *outcome_mediator_notes(spec.balanced, spec.regressed, source, with_mediators),
-        *loss_notes(labels, spec.weighable),
-        *placed.arms.notes,
+        *(_whole_notes(spec, placed, labels) if source.whole is None else ()),
         *checks.cell_notes(sample, labels.estimand),
     ]
     if spec.n_experiment is not None:
         notes += overlap.second_sample_notes(placed)
     if labels.target is not None and labels.target not in ARM_TARGETS.values():
         notes += checks.target_notes(sample, labels.estimand, labels.target)
-    return list(dict.fromkeys(notes))
+    return notes
 
 
-def require_unchanged(spec: Specification, design: Design) -> None:
+def _whole_notes(spec: Specification, placed: Placement, labels: Labels) -> list[Note]:
+    """What no part of the sample can see: the rows lost, and comparisons that never vary."""
+    kept = placed.rows.only(placed.has_outcome)
+    blanks = blank_notes(spec.outcome.factors, spec.source, kept, placed.used.partial)
+    mended = list(map(str, spec.outcome.variables)) if blanks else []
+    return [
+        *(checks.constant_comparison_notes(placed.values) if kept.selected is None else ()),
+        *blanks,
+        *loss_notes(labels, spec.weighable, mended),
+        *placed.arms.notes,
+    ]
+
+
+def for_parts(spec: Specification, design: Design) -> tuple[Specification, list[Note]]:
+    """The specification for any part of the design's rows, and the notes that parts would miss.
+
+    Every part takes its terms and its outcome from their values on the whole.
+    """
+    require_unchanged(spec, design, outcome=True)
+    placed = place_rows(spec, design.rows.selected)
+    rows, factors = placed.rows, spec.outcome.factors
+    with_outcome, with_mediators = rows.only(placed.has_outcome), rows.only(placed.has_mediators)
+
+    def whole(factor: Any) -> Rows:
+        if factor in (factors, *factors):
+            return with_outcome
+        return with_mediators if spec.by_timing(((factor,),))[1] else rows
+
+    source = replace(spec.source, whole=whole)
+    return replace(spec, source=source), _whole_notes(spec, placed, design.labels)
+
+
+def require_unchanged(spec: Specification, design: Design, outcome: bool = False) -> None:
     """The frame is not copied, so an edit in place would reach whatever reads it again."""
 
     def arrays(own: Design) -> list[Array]:
         bases = own.sample.basis, own.sample.outcome_basis
         terms = [part for basis in bases for part in (basis.centres, basis.scales, basis.matrix)]
+        if outcome:
+            parts = vars(own.sample.outcome).values()
+            terms += [part for part in parts if isinstance(part, np.ndarray)]
         return [own.rows.positions, own.order, own.sample.population, own.sample.shares, *terms]
 
     pairs = zip(arrays(build_design(spec, design.rows.selected)), arrays(design), strict=True)
@@ -218,7 +258,7 @@ def further_terms(
 ) -> Iterable[tuple[Column, Array]]:
     """Terms that the model does not hold, as columns over the sample's rows."""
     require_unchanged(spec, design)
-    parser = Parser(Source(spec.source.frame), scope)
+    parser = Parser(Source(spec.source.frame, whole=spec.source.whole), scope)
     terms, placed = parser.terms(given, "terms"), place_rows(spec, design.rows.selected)
     check_declared_widths(terms)
     rows, (baseline, later) = placed.rows, spec.by_timing(terms)

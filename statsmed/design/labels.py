@@ -9,6 +9,7 @@ import pandas as pd
 
 from statsmed._options import listed
 from statsmed.data import ambiguous, dtypes
+from statsmed.design.screening.sentinels import coded_levels
 from statsmed.numerics.linalg import Array
 
 
@@ -32,9 +33,9 @@ def read_labels(values: pd.Series, name: str, counting: Array | None = None) -> 
         kept = np.unique(codes[counting & ~missing])
         levels = tuple(levels[j] for j in kept)
         codes = np.where(np.isin(codes, kept), kept.searchsorted(codes), -1)
-    if values.dtype.kind in "biuf":
-        return Labelled(codes, levels, [])
-    twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels)
+    twins, blanks = [], coded_levels(codes, levels)
+    if values.dtype.kind not in "biuf":
+        twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels) + blanks
     return Labelled(codes, levels, twin_faults(name, twins) + blank_faults(name, blanks))
 
 

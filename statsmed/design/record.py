@@ -23,6 +23,8 @@ class Survival:
     Times are in days if they were `elapsed` time differences. All arms are followed up to
     `last_time`. `terms` are censoring's, unless they are the balanced ones. `counts` has, by arm,
     the events, competing events and censored rows up to the horizon, and the rows still at risk.
+    `competing` are the levels taken as competing events. `cox_arms` are the arms whose censoring
+    is modelled on the terms; None if that is not known.
     """
 
     measure: str
@@ -31,6 +33,8 @@ class Survival:
     last_time: float
     terms: tuple[str, ...] | None
     counts: tuple[tuple[int, ...], ...]
+    competing: tuple[str, ...]
+    cox_arms: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,14 @@ class Labels:
 
     `arm_sizes` include the rows of zero weight, but for the `n_armless` whose treatment is missing
     or is no arm's. `cells` are the sample's. A dropped row counts under each column that it lacks.
-    `target` describes the population, of `n_members` rows, unless that is everyone.
+    `target` describes the population, of `n_members` rows, unless that is everyone. The outcome is
+    `binary` if it is 0 or 1 in every row.
     """
 
     question: Question
     outcome: str
     outcome_range: tuple[float, float]
+    binary: bool
     survival: Survival | None
     covariates: tuple[str, ...]
     blocks: tuple[tuple[str, ...], ...]

@@ -100,7 +100,8 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         call = f"write ~ {covariates[0]}, and keep the treatment and outcome out of all other terms"
     return DataError(
         f"{fault}. The formula (or exog) and outcome_covariates take baseline covariates only; "
-        f"the treatment and the mediators have their own arguments: {call}."
+        f"the treatment and the mediators have their own arguments: {call}. Keep any other "
+        "arguments, such as subset, as they are."
     )
 
 

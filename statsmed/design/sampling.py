@@ -47,10 +47,11 @@ def read_levels(
     """
     name, has_weight = describe(given, role), design.has_weight
     values = design.rows.align(given, role, frame)
-    if values.dtype.kind in "OSU":
-        # Stata and SPSS write missing text as "", which would become one large cluster.
-        values = values.mask(values.astype(object).isin([""]).to_numpy())
-    coded = read_labels(values, name, None if weightless else has_weight)
+    counting = None if weightless else has_weight
+    coded = read_labels(values, name, counting)
+    # Stata and SPSS write missing text as "", which would become one large cluster.
+    if coded.faults and "" in coded.levels:
+        coded = read_labels(values.mask(coded.codes == coded.levels.index("")), name, counting)
     if count := np.count_nonzero((coded.codes < 0) & has_weight):
         remedy = "Fill it in, or leave those rows out with subset=."
         if len(design.labels.cells) > len(design.labels.question.arms):

@@ -74,12 +74,16 @@ def _key(subset: Any, frame: pd.DataFrame, labelled: bool) -> Any:
 
 class Completeness(NamedTuple):
     """The rows used; masks of those among them that have the mediators, and the outcome too; and
-    how many rows each variable lost."""
+    how many rows each variable lost.
+
+    If the outcome has several factors, `partial` has for each the rows that lack it alone.
+    """
 
     rows: Rows
     has_mediators: Array
     has_outcome: Array
     dropped: dict[str, int]
+    partial: tuple[Rows, ...]
 
 
 def complete_rows(spec: Specification, selected: Array | None) -> Completeness:
@@ -114,7 +118,16 @@ def complete_rows(spec: Specification, selected: Array | None) -> Completeness:
         raise DataError(f"No complete rows are left: {cause}. Check the columns and rows used.")
     has_outcome = present[1] & present[3] & (everyone if spec.n_experiment is None else second)
     keep = ~incomplete if counts else slice(None)
-    return Completeness(chosen.only(~incomplete), present[3][keep], has_outcome[keep], counts)
+    partial: tuple[Rows, ...] = ()
+    if needed is not None and len(spec.outcome.factors) > 1:
+        due = needed if spec.n_experiment is None else needed & second
+        gaps = [
+            np.any([~everyone, *(mask for _, mask in _gaps([(own,)], spec.source, chosen))], axis=0)
+            for own in spec.outcome.factors
+        ]
+        partial = tuple(chosen.only(due & own & (np.sum(gaps, axis=0) == 1)) for own in gaps)
+    used = chosen.only(~incomplete)
+    return Completeness(used, present[3][keep], has_outcome[keep], counts, partial)
 
 
 def _may_have_weight(spec: Specification, chosen: Rows) -> Array:
@@ -153,6 +166,9 @@ def _gaps(terms: Iterable[Term], source: Source, rows: Rows) -> Iterator[tuple[H
 
 def _unfilled(factor: Factor, source: Source, rows: Rows) -> Array:
     lacking = np.any([rows.take(_missing(source[each])) for each in factor.filled], axis=0)
+    if source.whole is not None:
+        # A part may have nothing to fill its gaps from, where the whole sample has.
+        return lacking & ~np.isin(rows.positions, source.whole(factor).positions)
     unfilled = np.zeros_like(lacking)
     for code in factor.fillers if lacking.any() else ():
         value = attempt(code, [rows.take(source[each]) for each in factor.variables], source)

@@ -72,7 +72,9 @@ class Specification:
     @property
     def weighable(self) -> set[Hashable]:
         """The variables whose gaps missing="weight" would fill, if it is not in use."""
-        return set() if self.missing == "weight" else self.later_variables
+        if self.missing == "weight":
+            return set()
+        return self.later_variables - set(self.outcome.variables if self.n_experiment else ())
 
     def by_timing(self, terms: tuple[Term, ...]) -> tuple[list[Term], list[Term]]:
         """The terms' factors, each as a term: those known at baseline, and those of mediators."""

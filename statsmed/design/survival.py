@@ -13,17 +13,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from statsmed._options import check_choice, check_range, listed
+from statsmed._options import check_choice, check_range, counted, listed
 from statsmed.data import dtypes
-from statsmed.design.labels import read_labels
 from statsmed.design.specification import Outcome
-from statsmed.errors import DataError, DataWarning, Note, OptionError
+from statsmed.errors import DataError, OptionError
 from statsmed.formula.expressions import Factor
 from statsmed.formula.parser import Parser, Term
-from statsmed.means.censoring import CENSORED, COMPETING, EVENT
 from statsmed.numerics.linalg import Array
-
-_CENSORED_TEXT = re.compile(r"\s*(0|cens(or(ed|ing)?)?)\s*", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +37,8 @@ class Surv:
     cause : optional
         The level of `event` whose risk is wanted. Other levels are competing events.
     censored : optional
-        With `cause`, the level that marks censoring, unless that is 0 or "censored".
+        With `cause`, the level that marks censoring, unless that is 0 or "censored"; or a list
+        of levels, which is empty if no row is censored.
     """
 
     time: Any
@@ -52,17 +49,12 @@ class Surv:
 
 @dataclass(frozen=True, kw_only=True)
 class CensoredOutcome(Outcome):
-    """`factors` are the time and the event. `terms` are censoring's, unless they are the balanced.
-
-    `recorded` spares reading the outcome again. It has each source row's time and status, and
-    whether the times were time differences.
-    """
+    """`factors` are the time and the event. `terms` are censoring's, unless the balanced serve."""
 
     cause: Any
     censored: Any
     horizon: Any
     measure: str
-    recorded: tuple[Array, Array, bool] | None = None
 
     def is_among(self, used: set[Hashable]) -> bool:
         time, event = self.factors
@@ -134,42 +126,20 @@ def read_times(values: pd.Series, name: str, index: pd.Index) -> tuple[Array, bo
     return times, elapsed
 
 
-def read_status(
-    values: pd.Series, name: str, cause: Any, censored: Any
-) -> tuple[Array, list[Note]]:
-    """How each row's follow-up ended."""
-    codes, levels, faults = read_labels(values, name)
-    shown, notes = listed(map(repr, levels)), [Note(fault, DataWarning) for fault in faults]
+def refuse_swapped(times: pd.Series, ended: pd.Series, cause: Any) -> None:
+    """Refuse a time that looks like a status, beside a status that looks like a time."""
+    if ended.dtype.kind not in "iufm" or (count := ended.nunique()) <= 2:
+        return
+    found = set(times.unique().tolist())
     if cause is None:
-        if censored is not None or not set(levels) <= {0, 1}:
-            raise DataError(
-                f"The event {name} must be 0/1 or boolean, but holds {shown}. If one level is the "
-                f"event and the rest are censoring, compare: Surv(time, {name} == "
-                f"{levels[-1]!r}). If there are competing events, name yours: Surv(time, {name}, "
-                f"cause={levels[-1]!r})."
-            )
-        return np.array(levels, dtype=np.int8)[codes], notes
-    marks = (
-        [censored]
-        if censored is not None
-        else [v for v in levels if _CENSORED_TEXT.fullmatch(str(v))]
-    )
-    marks = marks or [False] * (False in levels)
-    if cause not in levels or cause in marks or (censored not in (None, 0, *levels)):
+        swapped = found <= {0, 1} or len(found) <= 5 < count / 2
+    else:
+        swapped = len(found) <= 5 < count / 2 and any(each == cause for each in found)
+    if swapped:
         raise DataError(
-            f"cause and censored must be different levels of {name}, which holds {shown}. Choose "
-            "from those."
+            f"The time has only {counted(len(found), 'value')} and the event has {count}, so they "
+            "seem to be swapped. The time comes first: Surv(time, event)."
         )
-    text = (
-        f"No level of {name} ({shown}) is known to mark censoring. Name it, as in Surv(..., "
-        f"cause={cause!r}, censored={next((v for v in levels if v != cause), 0)!r}); or write "
-        "censored=0 if the other levels are all competing events, as is assumed."
-    )
-    if not marks and any(isinstance(level, str) for level in levels):
-        raise DataError(text.removesuffix(", as is assumed.") + ".")
-    kinds = [EVENT if v == cause else CENSORED if v in marks else COMPETING for v in levels]
-    notes += [Note(text, DataWarning)] if not marks and len(levels) > 1 else []
-    return np.array(kinds, dtype=np.int8)[codes], notes
 
 
 def as_time(value: Any, elapsed: bool, name: str) -> float:

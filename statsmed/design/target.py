@@ -17,6 +17,15 @@ from statsmed.errors import DataError, OptionError
 from statsmed.numerics.linalg import Array
 
 ARM_TARGETS = {"control": "the controls", "treated": "the treated"}
+_OTHER_WORDS = {
+    word: meant
+    for meant, words in [
+        ("control", "untreated nontreated unexposed placebo atc atu"),
+        ("treated", "exposed treatment att atet"),
+        ("all", "ate everyone"),
+    ]
+    for word in words.split()
+}
 
 
 def read_target(
@@ -41,7 +50,8 @@ def read_target(
             )
         return arm_of == (word == "treated"), ARM_TARGETS[word]
     if not shape_of(target) and not has_column(frame, target):
-        advice = suggestion(target, ["all", *ARM_TARGETS, *frame.columns])
+        meant = _OTHER_WORDS.get(str(target).lower(), target)
+        advice = suggestion(meant, ["all", *ARM_TARGETS, *(c for c in frame if c not in later)])
         raise OptionError(
             f"target must be 'all', 'treated', 'control', or a boolean column or array, not "
             f"{target!r}. {advice}"

@@ -41,7 +41,7 @@ def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
             _check_column(held, factor.name, rows)
             values[factor] = Stored(held)
             continue
-        value = _as_regressor(factor, _evaluate(factor, source, rows), source, rows)
+        value = _as_regressor(factor, _evaluate(factor, source, rows), source)
         if isinstance(value, Levels):
             # Eight bytes a row for each dummy would double the peak memory.
             value = replace(value, codes=value.codes.astype(np.min_scalar_type(len(value.levels))))
@@ -71,7 +71,8 @@ def values_at(value: Array | Levels | Stored, rows: Rows, picks: Array) -> Array
 
 def evaluate_outcome(factor: Factor, source: Source, rows: Rows) -> Array:
     name = f"The outcome {factor.name}"
-    return _finite(dtypes.as_numbers(evaluate_column(factor, source, rows), name), name)
+    compare = ", or compare it to a level, as in I(y == 'yes')"
+    return _finite(dtypes.as_numbers(evaluate_column(factor, source, rows), name, compare), name)
 
 
 def evaluate_column(factor: Factor, source: Source, rows: Rows) -> pd.Series:
@@ -79,7 +80,6 @@ def evaluate_column(factor: Factor, source: Source, rows: Rows) -> pd.Series:
     value, name = _evaluate(factor, source, rows), f"The outcome {factor.name}"
     if isinstance(value, CATEGORICAL_CALL):
         raise DataError(f"{name} must be one numeric or boolean column, without C().")
-    value = _in_row_order(value, factor, rows)
     if shape_of(value)[1:] == (1,):
         value = np.asarray(value)[:, 0]
     if len(shape_of(value)) != 1:
@@ -95,17 +95,39 @@ def _check_column(values: pd.Series, name: str, rows: Rows) -> None:
 
 
 def _evaluate(factor: Factor, source: Source, rows: Rows) -> Any:
-    inputs = [rows.take(source[variable]) for variable in factor.variables]
     if factor.code is None:
-        return inputs[0]
+        return rows.take(source[factor.variables[0]])
+    value, picks = source.once(factor, rows, lambda whole: _compute(factor, source, whole))
+    if isinstance(picks, slice):
+        return value
+    if isinstance(value, CATEGORICAL_CALL):
+        return CATEGORICAL_CALL(_take(value.data, picks), value.contrast, value.levels)
+    return _take(value, picks)
+
+
+def _take(value: Any, picks: Array) -> Any:
+    if len(shape_of(value)) == 1:
+        return as_series(value).take(picks)
+    if isinstance(value, np.ndarray):
+        return value[picks]
+    return pd.DataFrame(value.toarray() if hasattr(value, "toarray") else value).to_numpy()[picks]
+
+
+def _compute(factor: Factor, source: Source, rows: Rows) -> Any:
+    """An expression's value, in the order of the rows."""
+    assert factor.code is not None
+    inputs = [rows.take(source[variable]) for variable in factor.variables]
     if factor.sequential and len(rows.index) < rows.n_source:
         raise DataError(
             f"The term {factor.name} uses neighbouring rows, but some rows are left out before "
             "terms are computed. Make it a column of the data first."
         )
     value = attempt(factor.code, inputs, source)
+    if isinstance(value, CATEGORICAL_CALL):
+        data = _in_row_order(value.data, factor, rows)
+        return CATEGORICAL_CALL(data, value.contrast, value.levels)
     if not isinstance(value, Exception):
-        return value
+        return _in_row_order(value, factor, rows)
     texts = [
         f"{variable} is not numeric" + (f" ({cells})" if (cells := dtypes.stray_cells(own)) else "")
         for variable, own in zip(factor.variables, inputs, strict=True)
@@ -139,9 +161,9 @@ def _in_row_order(value: Any, factor: Factor, rows: Rows) -> Any:
     return value
 
 
-def _as_regressor(factor: Factor, value: Any, source: Source, rows: Rows) -> Array | Levels:
+def _as_regressor(factor: Factor, value: Any, source: Source) -> Array | Levels:
     name, declared = f"The term {factor.name}", isinstance(value, CATEGORICAL_CALL)
-    data = _in_row_order(value.data if declared else value, factor, rows)
+    data = value.data if declared else value
     if len(shape_of(data)) == 2:
         if declared:
             raise DataError(f"{name} puts several columns in C(). Give each its own.")

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from statsmed.data.frames import column
+from statsmed.data.rows import Rows
 from statsmed.errors import DataError
+from statsmed.numerics.linalg import Array
+
+Computed = TypeVar("Computed")
 
 
 @dataclass
@@ -19,11 +23,30 @@ class Source:
 
     `variables` holds the columns met so far, and the caller's arrays with one entry for each
     row, which lose rows as the frame does. `names` are the other objects used, such as functions.
+
+    If a model is built on a part of a sample, `whole` gives for each factor the rows on which the
+    whole sample computes it, so that medians, bins and knots are the same in every part.
     """
 
     frame: pd.DataFrame
     variables: dict[Hashable, Any] = field(default_factory=dict)
     names: dict[str, Any] = field(default_factory=dict)
+    whole: Callable[[Any], Rows] | None = None
+    _computed: dict[Hashable, tuple[Any, Array]] = field(default_factory=dict, init=False)
+
+    def once(
+        self, factor: Hashable, rows: Rows, compute: Callable[[Rows], Computed]
+    ) -> tuple[Computed, Array | slice]:
+        """What `compute` gives on the whole sample, and where `rows` are in that."""
+        if self.whole is None:
+            return compute(rows), slice(None)
+        if factor not in self._computed:
+            whole = self.whole(factor)
+            self._computed[factor] = compute(whole), whole.spread(1 + np.arange(len(whole.index)))
+        value, places = self._computed[factor]
+        if not (picks := rows.take(places)).all():
+            raise DataError("A term has no value in some rows. Make it a column of the data.")
+        return value, picks - 1
 
     def __getitem__(self, variable: Hashable) -> Any:
         if variable not in self.variables:

@@ -10,15 +10,12 @@ from scipy.linalg import block_diag
 
 from statsmed._options import counted
 from statsmed.data.frames import shape_of
-from statsmed.design.build import build_design, require_unchanged
+from statsmed.design.build import build_design, for_parts
 from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
-from statsmed.design.screening.losses import loss_notes
 from statsmed.design.specification import Specification
-from statsmed.design.survival import CensoredOutcome
 from statsmed.errors import DataError, DataWarning, StatsmedError, concerning, warn
 from statsmed.numerics.linalg import Array
-from statsmed.numerics.observed import Whole
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
@@ -30,7 +27,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     design, spec = model.design, model._specification
     if spec is None:
         raise StatsmedError("A saved or pickled model does not keep your frame. Build it again.")
-    require_unchanged(spec, design)
+    spec, notes = for_parts(spec, design)
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
     groups = read_levels(by, "by", design, frame)
@@ -45,11 +42,6 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     if shape_of(spec.target):
         target = rows.align(spec.target, "target", frame).to_numpy()
         spec = replace(spec, target=rows.spread(target))
-    if isinstance(spec.outcome, CensoredOutcome):
-        known = design.sample.outcome
-        times, status = (rows.spread(design.in_row_order(v)) for v in (known.times, known.status))
-        recorded = times, status, model.labels.survival.elapsed
-        spec = replace(spec, outcome=replace(spec.outcome, recorded=recorded))
     if options.get("scores") is not None:
         known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
@@ -72,8 +64,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
                 results[level], own_scores = _fit_clustered(twin, design, clusters, options)
                 scores.append(own_scores)
 
-    # The groups are made of complete rows, so none of them has lost any.
-    for note in loss_notes(model.labels, spec.weighable):
+    for note in notes:
         note.emit()
     if clusters is None:
         joint = block_diag(*(each._estimates.covariance for each in results.values()))
@@ -86,7 +77,6 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
 
 
 def _design_of_group(spec: Specification, whole: Design, members: Array) -> Design:
-    """The outcome keeps the whole sample's values: ``standardize(y)`` must mean one scale."""
     own = build_design(spec, whole.rows.positions[members])
     ours, all_rows = own.labels.estimand, whole.labels.estimand
     if ours.means != all_rows.means or ours.question.arms[:2] != all_rows.question.arms[:2]:
@@ -94,10 +84,10 @@ def _design_of_group(spec: Specification, whole: Design, members: Array) -> Desi
             "An arm, or a level of the mediator, has no rows, so the effects would not be those of "
             "the other groups. Merge groups, or leave this one out with subset=."
         )
-    if not isinstance(spec.outcome, CensoredOutcome):
-        outcome = Whole(whole.in_row_order(whole.sample.outcome.values)[members][own.order])
-        own = replace(own, sample=replace(own.sample, outcome=outcome))
-    return replace(own, labels=replace(own.labels, outcome_range=whole.labels.outcome_range))
+    labels = replace(
+        own.labels, outcome_range=whole.labels.outcome_range, binary=whole.labels.binary
+    )
+    return replace(own, labels=labels)
 
 
 def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
@@ -107,9 +97,12 @@ def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
             "fixed before the treatment."
         )
     if not 2 <= n_levels <= _MAX_GROUPS:
+        remedy = (
+            "Cut a continuous variable into groups with pd.qcut." if n_levels > 1 else "Use fit()."
+        )
         raise DataError(
             f"{name} has {counted(n_levels, 'level')}, and fit_by needs from 2 to {_MAX_GROUPS}. "
-            "Cut a continuous variable into groups with pd.qcut."
+            f"{remedy}"
         )
 
 

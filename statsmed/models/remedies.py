@@ -23,6 +23,8 @@ def explained(error: EstimationError, scheme: Scheme, design: Design) -> Estimat
 def _tolerance_advice(error: InfeasibleBalanceError, scheme: MinimalWeights, design: Design) -> str:
     least, estimand = error.least_tolerance or 0, design.labels.estimand
     error.tolerance = scheme.working_tolerance(design.sample, estimand, least)
+    if scheme.rule == "stable":
+        return "Drop or coarsen those terms, or keep to rows that overlap."
     if error.tolerance is not None and error.tolerance <= SMALL_TOLERANCE and not design.overlap:
         return (
             "Use tolerance='stable', which relaxes balance until the weights are steady, or drop "

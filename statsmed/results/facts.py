@@ -10,7 +10,7 @@ import pandas as pd
 
 from statsmed._options import counted, listed
 from statsmed.analyses import scales
-from statsmed.design.record import Labels
+from statsmed.design.record import Labels, Survival
 from statsmed.errors import OptionError, StatsmedError
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
@@ -91,12 +91,23 @@ def _survival_facts(labels: Labels) -> Lines:
     measure = (
         "risk of the event by" if own.measure == "risk" else "mean time without the event up to"
     )
+    lines: Lines = [["Measure:", f"{measure} {own.horizon:g}{' days' * own.elapsed}"]]
+    if own.competing:
+        lines.append(["Competing events:", listed(own.competing, 40)])
+    return [*lines, ["Censoring:", _censoring_model(own, labels.arm_labels)]]
+
+
+def _censoring_model(own: Survival, arms: list[str]) -> str:
+    censored = [arm for arm, counts in enumerate(own.counts) if counts[2]]
+    if not censored:
+        return "none before the horizon"
     terms = "the covariates and mediators" if own.terms is None else listed(own.terms, 40)
-    model = f"independent given the arm and {terms} (Cox)" if terms else "independent given the arm"
-    return [
-        ["Measure:", f"{measure} {own.horizon:g}{' days' * own.elapsed}"],
-        ["Censoring:", model],
-    ]
+    fitted = censored if own.cox_arms is None else own.cox_arms
+    if not (terms and fitted):
+        return "independent given the arm" + " (too few rows are censored for terms)" * bool(terms)
+    others = listed(arms[arm] for arm in censored if arm not in fitted)
+    rest = f"; given the arm alone with {others}" if others else ""
+    return f"independent given the arm and {terms} (Cox){rest}"
 
 
 def _mediator_facts(labels: Labels) -> Lines:

@@ -131,6 +131,8 @@ def _held_by_the_method(fields: Fields) -> None:
 
 
 _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
+    "labels": lambda fields: fields.update(binary=list(fields["outcome_range"]) == [0, 1]),
+    "survival": lambda fields: fields.update(competing=[], cox_arms=None),
     "sample": _observed,
     "method": _outcome_model,
     "propensity weights": lambda fields: fields.update(scores=None),

@@ -32,14 +32,14 @@ _ENTRIES = {
     "labels": (
         "question outcome outcome_range survival covariates blocks outcome_terms redundant "
         "sample_weights equal_weights target n_members arm_sizes cells n_weightless n_armless "
-        "n_dropped dropped_by_column dropped_by_arm"
+        "n_dropped dropped_by_column dropped_by_arm binary"
     ),
     "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",
     "rows": "index n_source selected complete labelled",
     "sample": "outcome shares cells basis outcome_basis members",
     "whole": "values",
     "follow-up": "times status horizon measure basis",
-    "survival": "measure horizon elapsed last_time terms counts",
+    "survival": "measure horizon elapsed last_time terms counts competing cox_arms",
     "basis": "matrix loadings names centres scales uses widths term_counts redundant",
     # The method
     "method": "scheme estimator model",

@@ -8,6 +8,8 @@ from samples import assert_same, build, draw, routes
 
 import statsmed
 from statsmed import DataError, OptionError
+from statsmed._options import suggestion
+from statsmed.analyses.scales import wording
 
 by_formula, by_arrays = routes(("x1", "x2"))
 
@@ -72,3 +74,100 @@ def test_two_way_clusters(data):
     for groups in (names, data[names], data[names].to_numpy(), (data["school"], data["group"])):
         with pytest.raises(DataError, match="two-way clustering is not supported"):
             build(data).fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+
+@pytest.mark.parametrize("name", ["y", "m", "x1", "w", "time"])
+@pytest.mark.parametrize("written", ["few", "many", "commas", "mostly dashes"])
+def test_a_dash_among_numbers_is_the_cell_quoted(data, name, written):
+    data = data.assign(time=data["w"], event=1)
+    numbers = data["x2"].abs() * 1000 + 1000
+    cells = numbers.map("{:,.0f}".format) if written == "commas" else numbers.astype(str)
+    if written == "few":
+        cells = (data["d"] + 1).astype(str)
+    stray = data.index >= 1050 if written == "mostly dashes" else data.index == 1050
+    data[name] = cells.mask(stray, "-")
+    call = {"formula": "Surv(time, event) ~ x1", "horizon": 1} if name == "time" else {}
+    with pytest.raises(DataError, match=r"(holds|such as) '-' in row 1050\."):
+        build(data, sample_weights="w", **call)
+
+
+def test_a_dash_in_a_long_category_of_numbers():
+    data = draw(3000)
+    data["x1"] = data["x1"].astype(str).mask(data.index == 7, "-").astype("category")
+    with pytest.raises(DataError, match="'-' in row 7"):
+        build(data)
+
+
+def test_a_dash_is_a_blank_among_numbers_only(data):
+    data["g"] = pd.Categorical(data["group"].map({"a": 1, "b": 2, "c": "-"}))
+    with pytest.warns(statsmed.DataWarning, match="g has the label '-'"):
+        build(data, formula="y ~ g").fit()
+    data["g"] = data["group"].map({"a": "+", "b": "+", "c": "-"})
+    assert build(data, formula="y ~ g").fit().nobs == 200
+
+
+@pytest.mark.parametrize(
+    ("given", "known"),
+    [
+        ("untreated", "treated"),
+        ("smoker", "non_smoker"),
+        ("negative", "nonnegative"),
+        ("score_pre", "score_post"),
+        ("male", "female"),
+    ],
+)
+def test_no_opposite_is_guessed(given, known):
+    assert suggestion(given, [known]).startswith("Choose from")
+    assert suggestion(known[:-1], [known]) == f"Did you mean {known!r}?"
+
+
+def test_other_words_for_a_population_or_an_arm(data):
+    with pytest.raises(OptionError, match="Did you mean 'control'"):
+        build(data, target="untreated")
+    with pytest.raises(OptionError, match="Did you mean 'control'"):
+        build(data, control_value=0)
+    with pytest.raises(OptionError, match=r"belongs in Surv\("):
+        build(data, censored=0)
+
+
+@pytest.mark.parametrize(
+    ("levels", "offered"),
+    [
+        (["Placebo", "Drug"], "as in treated='Drug'."),
+        (["old", "new"], "as in treated='new' or treated='old'."),
+        (["none", "low", "high"], "as in control='none'."),
+        (["a", "b", "c"], "as in control=<its level>."),
+    ],
+)
+def test_arms_are_not_guessed_from_their_order(data, levels, offered):
+    with pytest.raises(DataError, match=re.escape(offered)):
+        build(data.assign(d=[levels[j % len(levels)] for j in range(200)]))
+
+
+@pytest.mark.parametrize("levels", [["none", "low", ""], ["none", "low", "NA"], [0, 1, -99]])
+def test_a_blank_or_a_code_among_the_arms(data, levels):
+    data["d"] = [levels[j] for j in data["d"].mask(data.index % 5 == 0, 2)]
+    with pytest.warns(statsmed.DataWarning, match=f"d has the label {levels[2]!r}"):
+        build(data, control=levels[0]).fit()
+    with pytest.raises(DataError, match=f"d has the label {levels[2]!r}"):
+        build(data)
+
+
+def test_doses_far_apart_are_no_code(data):
+    data["d"] = [[0, 5, 500][j % 3] for j in range(200)]
+    assert build(data, control=0).fit().model.labels.levels == ("0", "5", "500")
+
+
+def test_rows_that_lack_the_treatment_are_in_no_arm(data):
+    with pytest.warns(statsmed.DataWarning, match=r"\(60 rows\): 60 in no arm\."):
+        build(data.assign(d=data["d"].mask(data.index < 1060))).fit()
+
+
+def test_only_an_event_has_a_risk(data):
+    data["share"] = (data["y"].rank() - 1) / 199
+    share, event = (build(data, formula=f"{y} ~ x1").fit() for y in ("share", "I(y > 0)"))
+    assert wording(share.model.labels, "ratio") == "Ratio of mean share"
+    assert wording(event.model.labels, "ratio") == "Risk ratio for I(y > 0)"
+    ratio = share.effects("ratio").loc["ATE", "estimate"]
+    expected = ratio + (ratio * (ratio - 1)) ** 0.5
+    assert share.e_values().loc["ATE", "e_value"] == pytest.approx(expected)

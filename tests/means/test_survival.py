@@ -162,7 +162,7 @@ def test_arrays_booleans_text_and_time_differences(kind):
         ("Surv(time, event)", {"censoring": "time"}, DataError, "among the terms"),
         ("Surv(time - 0.1, event)", {}, DataError, "negative"),
         ("Surv(time, event + 1)", {}, DataError, "must be 0/1.*== 2.*cause=2"),
-        ("Surv(time, how)", {}, DataError, "must be 0/1.*cause='lost'"),
+        ("Surv(time, how)", {}, DataError, "must be 0/1.*how == 'died'"),
         ("Surv(time, how, cause='died')", {}, DataError, "censored='lost'"),
         ("Surv(time, how, cause='dead')", {}, DataError, "levels of how"),
         ("Surv(date, event)", {}, DataError, "holds dates"),

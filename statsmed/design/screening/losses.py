@@ -16,42 +16,51 @@ _UNEVEN = 0.05
 _CHANCE = 0.005
 
 
-def loss_notes(labels: Labels, later: Collection[Hashable]) -> list[Note]:
-    """`later` are the variables whose gaps weights could fill. Rows of no weight do not count."""
+def loss_notes(
+    labels: Labels, later: Collection[Hashable], mended: Collection[str] = ()
+) -> list[Note]:
+    """Weights could fill the gaps in `later`, and another note has the remedy for `mended`.
+
+    Rows of zero weight are neither lost nor kept.
+    """
     if not labels.n_dropped:
         return []
     lost = np.array(labels.dropped_by_arm)
     sizes = lost + np.sum(labels.cells, axis=1)
     total = int((sizes - lost).sum()) + labels.n_dropped
     # A second sample is no arm.
-    uneven = _is_uneven(lost[: len(labels.levels)], sizes[: len(labels.levels)])
+    uneven = losing_more(lost[: len(labels.levels)], sizes[: len(labels.levels)])
     if not uneven and labels.n_dropped < _MANY * total:
         return []
     columns = listed(
         f"{name} ({counted(count, 'row')})" for name, count in labels.dropped_by_column
     )
-    by_arm = ", ".join(
+    by_arm = [
         f"{count} of {size} ({count / size:.0%}) with {arm}"
         for count, size, arm in zip(lost, sizes, labels.arm_labels, strict=True)
-    )
-    is_later = {name in map(str, later) for name, _ in labels.dropped_by_column}
-    remedies = {
-        True: "missing='weight' keeps the rows that lack only the outcome or mediators, taken as "
-        "missing at random.",
-        False: "For missing covariates or treatment, use multiple imputation and statsmed.pool.",
-    }
+        if lost.any()
+    ]
+    if armless := labels.n_dropped - lost.sum():
+        by_arm.append(f"{armless} in no arm")
+    # Weights cannot stand in for the rows of a second sample.
+    weighable = set(map(str, later)) if lost[: len(labels.levels)].any() else set()
+    names = [name for name, _ in labels.dropped_by_column if name not in mended]
+    remedies = [
+        "missing='weight' keeps the rows that lack only the outcome or mediators, taken as "
+        "missing at random."
+    ] * any(name in weighable for name in names)
+    if others := [name for name in names if name not in weighable]:
+        remedies.append(f"For {listed(others)}, use multiple imputation and statsmed.pool.")
     text = (
         f"{labels.n_dropped} of {total} rows were dropped for missing values in {columns}: "
-        f"{by_arm}. {'The arms differ in this by more than chance. ' if uneven else ''}The "
-        "estimates describe the complete rows, and may be biased even for them. "
+        f"{', '.join(by_arm)}. {'The arms differ in this by more than chance. ' * bool(uneven)}"
+        "The estimates describe the complete rows, and may be biased even for them."
     )
-    return [Note(text + " ".join(remedies[key] for key in sorted(is_later)[::-1]), DataWarning)]
+    return [Note(" ".join([text, *remedies]), DataWarning)]
 
 
-def _is_uneven(lost: np.ndarray, sizes: np.ndarray) -> bool:
-    """Whether some arm lost a clearly larger share than the others, by Fisher's exact test."""
+def losing_more(lost: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """The groups that lost a clearly larger share than the others, by Fisher's exact test."""
     excess = lost / sizes - (lost.sum() - lost) / (sizes.sum() - sizes)
-    return any(
-        stats.hypergeom.sf(lost[arm] - 1, sizes.sum(), lost.sum(), sizes[arm]) < _CHANCE / len(lost)
-        for arm in np.flatnonzero(excess >= _UNEVEN)
-    )
+    chances = stats.hypergeom.sf(lost - 1, sizes.sum(), lost.sum(), sizes) if lost.any() else 1
+    return np.flatnonzero((excess >= _UNEVEN) & (chances < _CHANCE / len(lost))).tolist()

@@ -56,6 +56,23 @@ def sentinel_notes(
     return notes
 
 
+def coded_levels(codes: Array, levels: tuple[Any, ...]) -> list[Any]:
+    """The levels that are such codes. Labels may lie far apart, so only usual codes count."""
+    if len(levels) < 3:
+        return []
+    held = pd.Series(levels)
+    if held.dtype.kind not in "iuf":
+        held = pd.to_numeric(held.astype(str), errors="coerce")
+    numbers = np.where(np.isinf(numbers := dtypes.floats(held)), np.nan, numbers)
+    if np.isnan(numbers).any():
+        # Among words, a number has no distance from the others.
+        return [levels[j] for j in np.flatnonzero(numbers < 0) if _is_usual(numbers[j])]
+    if not (_is_usual(numbers.min()) or _is_usual(numbers.max())):
+        return []
+    found = list(filter(_is_usual, find_sentinels(numbers[codes[codes >= 0]])))
+    return [levels[j] for j in np.flatnonzero(np.isin(numbers, found))]
+
+
 def _numbers(held: Any, rows: Rows) -> Array | None:
     """The values of a variable, if it is numeric."""
     if not isinstance(held, pd.Series):
