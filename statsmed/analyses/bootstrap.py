@@ -12,6 +12,7 @@ from statsmed._options import Seed, check_choice, check_count, check_range, gene
 from statsmed.errors import EstimationError, FailedReplicatesWarning, Note
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Method, Record
+from statsmed.means.estimate import Estimate
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
@@ -108,24 +109,34 @@ def replicate(
     fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     if failures.total() > max_failed * reps or len(fitted) < 0.8 * MIN_REPS:
         smoother = "or method='exponential', which keeps the rows; " * (method == "resample")
+        # Relaxed weights would only bias an estimator that does not adjust for imbalance.
+        remedy = fit.method.scheme.remedy() * _adjusts(estimate)
         raise EstimationError(
             f"{_count_failures(failures, reps)} The rest would not show the estimator's spread. "
-            f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms or "
-            "tolerance='stable'; or raise reps and max_failed."
+            f"Use method='multiplier', which cannot fail; {smoother}or fit with fewer terms"
+            f"{remedy and ' or '}{remedy}."
         )
-    notes = _relaxation_notes(fit, [tolerance for _, tolerance in fitted], reps)
+    notes = _relaxation_notes(fit, _adjusts(estimate), [tolerance for _, tolerance in fitted], reps)
     return Replicates(np.array([means for means, _ in fitted]), dict(failures), notes)
 
 
-def _relaxation_notes(fit: Fit, tolerances: list[float], reps: int) -> list[Note]:
-    own = max(report.tolerance or 0 for report in fit.reports)
+def _adjusts(estimate: Estimate) -> bool:
+    """Whether each replicate fits regressions again, to make up for its own imbalance."""
+    return estimate.estimator != "ipw" and estimate.model.terms(estimate.sample) is not None
+
+
+def _relaxation_notes(fit: Fit, adjusts: bool, tolerances: list[float], reps: int) -> list[Note]:
+    own, rule = (
+        max(report.tolerance or 0 for report in fit.reports),
+        getattr(fit.method.scheme, "rule", None),
+    )
     count = sum(tolerance > own for tolerance in tolerances)
-    if not count or getattr(fit.method.scheme, "rule", None) != "auto":
+    if not count or (adjusts and rule != "auto"):
         return []
     text = (
         f"{count} of {reps} replicates could not be balanced as tightly as the sample, so "
-        f"tolerance='auto' relaxed them, by up to {max(tolerances):.2g} standard deviations."
-    )
+        f"tolerance={rule!r} relaxed them, by up to {max(tolerances):.2g} standard deviations."
+    ) + " That can bias them, and these intervals. Use method='multiplier'." * (not adjusts)
     return [Note(text, FailedReplicatesWarning)]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from statsmed.errors import NotApplicableError, Note
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Record
-from statsmed.numerics.glm import Regression, regress
+from statsmed.means.model import OutcomeModel, Prediction
 from statsmed.numerics.linalg import Array
 from statsmed.weights.steps import Weighting, Weights
 
@@ -55,17 +55,17 @@ class Bounds(NamedTuple):
 @dataclass(frozen=True)
 class BiasScale:
     step: Weights
-    regression: Regression
+    prediction: Prediction
 
     @classmethod
-    def of(cls, step: Weights, family: str) -> BiasScale:
+    def of(cls, step: Weights, model: OutcomeModel) -> BiasScale:
         task, sample = step.task, step.task.sample
-        least_squares = task.regression(sample.outcome_basis)
-        return cls(step, regress(least_squares, sample.outcome.values[task.rows], family))
+        path, outcome = task.step.after(()), sample.outcome.values
+        return cls(step, model.predict(task, outcome, path, model.terms(sample)))
 
     @property
     def residual_variance(self) -> float:
-        return self.regression.shares @ self.regression.residuals**2
+        return self.step.task.base @ self.prediction.residuals**2
 
     @property
     def mean_squared_weight(self) -> float:
@@ -77,26 +77,27 @@ class BiasScale:
 
     @property
     def _relative_weights(self) -> Array:
-        return self.step.weights / self.regression.shares
+        return self.step.weights / self.step.task.base
 
     def influence(self, weighting: Weighting) -> Array:
         """The derivative of S by each row's log sampling weight."""
-        task, regression, relative = self.step.task, self.regression, self._relative_weights
-        rows, shares, residuals = task.rows, regression.shares, regression.residuals
+        task, (_, residuals, regression) = self.step.task, self.prediction
+        rows, shares, relative = task.rows, task.base, self._relative_weights
         (of_weights,), _ = weighting.pullback([(task.position, {task.position: 2 * relative})])
         of_weights[rows] += shares * (self.mean_squared_weight - relative**2)
         of_variance = np.zeros(len(of_weights))
         of_variance[rows] = shares * (residuals**2 - self.residual_variance)
-        gradient = regression.gradient(rows, -2 * shares * residuals)
-        of_variance[rows] += regression.response_loadings(gradient) * residuals
+        if regression is not None:
+            gradient = regression.gradient(rows, -2 * shares * residuals)
+            of_variance[rows] += regression.response_loadings(gradient) * residuals
         total = self.mean_squared_weight * of_variance + self.residual_variance * of_weights
         return total / (2 * self.value) if self.value else total
 
 
-def bias_scales(weighting: Weighting, family: str) -> list[BiasScale | None]:
+def bias_scales(weighting: Weighting, model: OutcomeModel) -> list[BiasScale | None]:
     """None for a mean that the data cannot identify."""
     steps = map(weighting.steps.get, Exposure.of(weighting.estimand).means)
-    return [BiasScale.of(step, family) if step else None for step in steps]
+    return [BiasScale.of(step, model) if step else None for step in steps]
 
 
 def bound(record: Record) -> Bounds:
@@ -106,7 +107,7 @@ def bound(record: Record) -> Bounds:
             "sensitivity() does not apply to a censored outcome: cf_y is a share of its variance, "
             "which censoring hides. For a risk, use e_values()."
         )
-    scales, blank = bias_scales(weighting, fit.method.model.family), np.zeros(len(weighting.sample))
+    scales, blank = bias_scales(weighting, fit.method.model), np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )

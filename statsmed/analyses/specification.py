@@ -8,8 +8,7 @@ import numpy as np
 
 from statsmed.errors import NotApplicableError
 from statsmed.fitting.learning import Learners, learn
-from statsmed.fitting.record import Method, Record
-from statsmed.learners.model import Learned
+from statsmed.fitting.record import Record
 from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import Estimates
@@ -22,11 +21,21 @@ _FLOOR = 0.05
 
 def flexible_less_linear(record: Record, learners: Learners) -> tuple[Array, Estimates]:
     """The means under the learner, and their differences from the fit's."""
-    if isinstance(record.fit.method.model, Learned):
+    if record.fit.method.model.learns:
         raise NotApplicableError(
             "This fit has learned its regressions already. Test the fit without outcome_learner."
         )
-    method, clusters = Method(record.fit.method.scheme, "eif", OutcomeModel()), record.rows.clusters
+    if record.fit.method.estimator == "ipw" and not all(
+        own.exact for own in record.estimate.weighting.steps.values()
+    ):
+        raise NotApplicableError(
+            "These weights leave imbalance, which moves an IPW-type estimate however right the "
+            "formula is. Test the fit with estimator='eif'."
+        )
+    method, clusters = (
+        replace(record.fit.method, estimator="eif", model=OutcomeModel()),
+        record.rows.clusters,
+    )
     learners.check(method, record.estimand)
     _, flexible = learn(method, record.estimate, learners, clusters)
     options = CovarianceOptions("HC0" if clusters is None else "cluster", False, clusters, False)

@@ -33,6 +33,7 @@ class Learners:
     rng: Seed
     n_jobs: int | None
     progress: bool | None
+    refit_linear: bool = False
 
     @property
     def wanted(self) -> bool:
@@ -76,7 +77,9 @@ def learn(
     rng, n_folds, repeats = generator(learners.rng), learners.n_folds, range(learners.n_repeats)
     folds = np.column_stack([assign_folds(sample, clusters, n_folds, rng) for _ in repeats])
     given = "auto" if learners.outcome_learner is None else learners.outcome_learner
-    job = CrossFit.of(sample, estimand, solved.response.values, folds, n_folds, given)
+    # Predictions that are held fixed would carry what a tolerance leaves, unseen by the variance.
+    curved = learners.refit_linear or solved.weighting.relaxed
+    job = CrossFit.of(sample, estimand, solved.response.values, folds, n_folds, given, curved)
     if learners.score_learner is not None:
         scorer = Learner.of(learners.score_learner, "score_learner", bool(np.ptp(sample.shares)))
         scored = {j: own.contest for j, own in steps.items() if isinstance(own, ScoreWeights)}
@@ -88,7 +91,8 @@ def learn(
         score_learner=job.scorer.name if job.scorer else None,
         n_folds=n_folds,
         folds=folds,
-        predictions=np.empty(0),
+        predictions=found.learned[0],
+        curvature=found.held[0] if curved else None,
         explained=job.explained(found),
         between=np.zeros((len(estimand.means),) * 2),
         learner=job.first.estimator,
@@ -96,7 +100,7 @@ def learn(
 
     def averaged(model: Learned, chosen: slice) -> tuple[Method, Estimate]:
         """From predictions averaged over some repeats, which averages their estimates."""
-        model = replace(model, predictions=found.learned[chosen].mean(axis=0))
+        model = model.holding(found.learned[chosen].mean(axis=0), found.held[chosen].mean(axis=0))
         own = replace(method, estimator="eif", model=model)
         if job.scorer is None:
             return own, replace(solved, estimator="eif", model=model)

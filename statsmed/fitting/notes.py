@@ -23,11 +23,11 @@ from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.variance.covariance import Covariance, CovarianceOptions
 from statsmed.weights.balance import real_imbalances
-from statsmed.weights.calibration import Calibrated
-from statsmed.weights.stable import is_steady
 
 _COLLAPSED_SHARE = 0.1
 _COLLAPSED_ROWS = 5
+_AMPLE_ROWS = 100
+_LARGE_WEIGHT = 0.02
 _FEW_DEGREES = 10
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
@@ -99,13 +99,8 @@ def _overlap_notes(estimate: Estimate, design: Design) -> list[Note]:
 
 
 def _steadier(method: Method, estimate: Estimate) -> str:
-    """The remedy for unsteady weights, unless it is in use or would change nothing."""
-    if method.estimator == "regression" or getattr(method.scheme, "rule", None) == "stable":
-        return ""
-    steps = estimate.weighting.steps.values()
-    if all(isinstance(own, Calibrated) and own.exact and is_steady(own) for own in steps):
-        return ""
-    return " Minimal weights with tolerance='stable' are steadier."
+    remedy = method.scheme.remedy(estimate.weighting.steps.values())
+    return " Minimal weights with tolerance='stable' are steadier." * bool(remedy)
 
 
 def _collapse_notes(method: Method, estimate: Estimate, sizes: Array) -> list[Note]:
@@ -114,7 +109,9 @@ def _collapse_notes(method: Method, estimate: Estimate, sizes: Array) -> list[No
         unweighted = 1 / (own.task.base @ own.task.base)
         # A small population rightly takes its weights from a small part of an arm.
         due = unweighted if members is None else min(unweighted, members.sum() / 2)
-        if sizes[j] < max(_COLLAPSED_SHARE * due, min(_COLLAPSED_ROWS, unweighted / 2)):
+        # However small a share of the arm, many rows of which none stands out are not a few.
+        few = sizes[j] < _AMPLE_ROWS or np.abs(own.weights).max() > _LARGE_WEIGHT
+        if few and sizes[j] < max(_COLLAPSED_SHARE * due, min(_COLLAPSED_ROWS, unweighted / 2)):
             found.append(f"{sizes[j]:.1f} of {unweighted:.0f} for {own.task.step.name}")
     if not found:
         return []

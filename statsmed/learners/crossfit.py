@@ -47,11 +47,15 @@ def assign_folds(
 
 
 class Predictions(NamedTuple):
-    """The learner's, a linear regression's of the same responses, and each step's log odds."""
+    """The learner's, a linear regression's of the same responses, and each step's log odds.
+
+    `held` is what the estimator takes of the learner's: all, or what the terms cannot express.
+    """
 
     learned: Array
     linear: Array
     log_odds: Array
+    held: Array
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class CrossFit:
     n_folds: int
     first: Learner
     later: Learner
+    refit_linear: bool = False
     scorer: Learner | None = None
     contests: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
@@ -81,6 +86,7 @@ class CrossFit:
         folds: Array,
         n_folds: int,
         given: Any,
+        refit_linear: bool,
     ) -> CrossFit:
         weighted = bool(np.ptp(sample.shares))
         first = later = Learner.of(given, "outcome_learner", weighted)
@@ -92,7 +98,7 @@ class CrossFit:
                     "Give outcome_learner a regressor, or 'auto'."
                 )
         # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
-        return cls(replace(sample), estimand, outcome, folds, n_folds, first, later)
+        return cls(replace(sample), estimand, outcome, folds, n_folds, first, later, refit_linear)
 
     def run(
         self, rng: Seed, n_jobs: int | None = None, progress: bool | None = None
@@ -124,24 +130,32 @@ class CrossFit:
         sample, held_out = self.sample, self.folds[:, repeat] == fold
         where = f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (self.folds.shape[1] > 1)
         paths, steps = self.estimand.regressions, self.estimand.steps
-        learned, linear = np.zeros((2, int(held_out.sum()), len(paths)))
+        learned, linear, held = np.zeros((3, int(held_out.sum()), len(paths)))
         responses: dict[Path, Array] = {(): self.outcome}
         for column, (path, (_, position)) in enumerate(paths.items()):
             step, response = steps[position], responses[path[:-1]]
             rows = sample.rows(step.group)
             training, wanted = sample.mask(rows) & ~held_out, held_out.copy()
+            wanted[rows] |= self.refit_linear
             # Later regressions of this fold are fitted to this fold's own predictions.
             for other in paths:
                 wanted[sample.rows(other[-1][0])] |= other[:-1] == path
             learner, task = self.later if path[:-1] else self.first, f"{where}, for {step.rows}"
             features = self._regressors[step.blocks]
-            responses[path] = self._predict(
-                learner, features, response, training, wanted, rng, task
-            )
-            learned[:, column] = responses[path][held_out]
+            # With next to nothing to learn from, the linear regression is left to do it all.
+            responses[path] = np.zeros(len(sample))
+            if not self.refit_linear or training.sum() > 1:
+                responses[path] = self._predict(
+                    learner, features, response, training, wanted, rng, task
+                )
+            learned[:, column] = held[:, column] = responses[path][held_out]
             weights = (sample.shares * training)[rows]
             plain = sample.outcome_basis.projection(step.blocks, rows, weights)
             linear[:, column] = plain.matrix[held_out] @ plain.coefficients(response[rows])
+            if self.refit_linear:
+                held[:, column] -= plain.matrix[held_out] @ plain.coefficients(
+                    responses[path][rows]
+                )
         log_odds, known = np.zeros((len(learned), len(steps))), dict[bytes, Array]()
         for position, (rows_fitted, own) in self.contests.items():
             assert self.scorer is not None
@@ -155,7 +169,7 @@ class CrossFit:
                 )
                 known[key] = logit(np.clip(chances[held_out], 1e-15, 1 - 1e-15))
             log_odds[:, position] = -known[key] if own[rows_fitted.argmax()] else known[key]
-        return Predictions(learned, linear, log_odds)
+        return Predictions(learned, linear, log_odds, held)
 
     def _predict(
         self,

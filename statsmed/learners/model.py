@@ -19,10 +19,14 @@ from statsmed.weights.steps import Task
 
 @dataclass(frozen=True, kw_only=True)
 class Learned(OutcomeModel):
-    """`predictions` have a column for each of an estimand's `regressions`, and are held fixed.
+    """`predictions` have a column for each of an estimand's `regressions`.
 
-    The influence function keeps the weights' own share, so it holds if they are right and the
-    learner only settles on something, as well as if the learner is right. `explained` has each
+    They are held fixed. The influence function keeps the weights' own share, so it holds if those
+    are right and the learner only settles on something, as well as if the learner is right.
+    With `curvature`, only that part of them is: the terms' slopes are fitted to what it leaves, and
+    their noise counts wherever the weights leave imbalance.
+
+    `explained` has each
     regression's out-of-fold R squared and that of a linear one, `folds` a column for each repeat,
     and `between` the means' covariance between repeats. `learner` is the user's, and is not saved.
     """
@@ -34,7 +38,9 @@ class Learned(OutcomeModel):
     predictions: Array
     explained: Array
     between: Array
+    curvature: Array | None = None
     learner: Any = field(default=None, repr=False)
+    learns = True
 
     @property
     def linear(self) -> bool:
@@ -45,17 +51,33 @@ class Learned(OutcomeModel):
         return self.between
 
     def terms(self, sample: Sample) -> Basis | None:
-        return None
+        return None if self.curvature is None else sample.outcome_basis
 
     def predict(self, task: Task, response: Array, path: Path, terms: Basis | None) -> Prediction:
-        fitted = self.predictions[:, list(task.estimand.regressions).index(path)]
-        return Prediction(fitted, (response - fitted)[task.rows], None)
+        fixed = self.held[:, list(task.estimand.regressions).index(path)]
+        if self.curvature is None:
+            return Prediction(fixed, (response - fixed)[task.rows], None)
+        fitted, residuals, regression = super().predict(task, response - fixed, path, terms)
+        return Prediction(fixed + fitted, residuals, regression)
+
+    @property
+    def held(self) -> Array:
+        return self.predictions if self.curvature is None else self.curvature
+
+    def holding(self, predictions: Array, curvature: Array) -> Learned:
+        """With other values, of which the second are passed over unless this model has such."""
+        curved = self.curvature is not None
+        return replace(self, predictions=predictions, curvature=curvature if curved else None)
 
     def take(self, keep: Array) -> Learned:
         # Workers need no learner, which may not even pickle.
-        return replace(
-            self, predictions=self.predictions[keep], folds=self.folds[keep], learner=None
-        )
+        own = self.holding(self.predictions[keep], self.held[keep])
+        return replace(own, folds=self.folds[keep], learner=None)
+
+    def blend(self, other: OutcomeModel, share: float) -> Learned:
+        assert isinstance(other, Learned)
+        held = self.held + share * (other.held - self.held)
+        return self.holding(held, held)
 
     def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> Learned:
         from statsmed.learners.crossfit import CrossFit
@@ -66,8 +88,11 @@ class Learned(OutcomeModel):
                 "your own learner. Refit with res.model.fit(outcome_learner=...)."
             )
         given = "auto" if self.learner is None else self.learner
-        job = CrossFit.of(sample, estimand, outcome, self.folds, self.n_folds, given)
-        return replace(self, predictions=job.run(rng=0).learned.mean(axis=0))
+        curved = self.curvature is not None
+        found = CrossFit.of(sample, estimand, outcome, self.folds, self.n_folds, given, curved).run(
+            0
+        )
+        return self.holding(found.learned.mean(axis=0), found.held.mean(axis=0))
 
     def describe(self) -> str:
         scores = f" and scores ({self.score_learner})" if self.score_learner else ""
@@ -75,7 +100,7 @@ class Learned(OutcomeModel):
         return (
             f"outcome regressions ({self.outcome_learner}){scores} cross-fitted in "
             f"{self.n_folds} folds{repeats}"
-        )
+        ) + ", with their linear part refitted" * (self.curvature is not None)
 
     def cluster_notes(self, clusters: Clusters) -> list[Note]:
         by_cluster = np.zeros((clusters.count, self.folds.shape[1]), dtype=self.folds.dtype)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from statsmed._options import counted
+from statsmed._options import counted, listed
 from statsmed.errors import DataWarning, EffectiveSampleSizeWarning, Note
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
@@ -18,7 +19,7 @@ from statsmed.numerics.sample import Sample
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 _MUCH_CENSORING = 0.1
-_SLIM_CHANCE = 0.05
+_SLIM_CHANCE, _NO_CHANCE = 0.05, 0.005
 
 
 @dataclass(frozen=True)
@@ -116,16 +117,47 @@ class Censoring:
                     "Give fewer with censoring=."
                 )
                 notes.append(Note(text, DataWarning if lost.mean() > _MUCH_CENSORING else None))
-            doomed = model.shares @ (model.chances < _SLIM_CHANCE)
-            weights = self.weights[rows] * ((status == EVENT) & (times <= self.time))
-            if max(doomed, (model.shares * weights * (weights > 10)).max()) > _SLIM_CHANCE:
-                text = (
-                    f"Censoring weights are extreme in {name}: they reach {weights.max():.3g}, and "
-                    f"{doomed:.0%} of its rows have under a {_SLIM_CHANCE:.0%} chance of being "
-                    "followed to the horizon. Choose an earlier horizon."
-                )
-                notes.append(Note(text, EffectiveSampleSizeWarning))
+            notes += self._extreme_notes(arm, (status == EVENT) & (times <= self.time))
         return notes
+
+    def _extreme_notes(self, arm: int, events: Array) -> list[Note]:
+        model, weights = self.models[arm], self.weights[self._rows(arm)] * events
+        doomed, hopeless = (
+            model.shares @ (model.chances < own) for own in (_SLIM_CHANCE, _NO_CHANCE)
+        )
+        # The share of the events that is missed, against half their count's relative error
+        missed = hopeless > 0.5 / np.sqrt(max(events.sum(), 1))
+        if (
+            not missed
+            and max(doomed, (model.shares * weights * (weights > 10)).max()) <= _SLIM_CHANCE
+        ):
+            return []
+        text = (
+            f"Censoring weights are extreme in {self.estimand.question.arm_name(arm)}: they reach "
+            f"{weights.max():.3g}, and {doomed:.0%} of its rows have under a {_SLIM_CHANCE:.0%} "
+            f"chance of being followed to the horizon. {self._consequence} Choose an earlier "
+            "horizon."
+        )
+        if model.span.shape[1]:
+            basis, logs = self.follow_up.basis or self.sample.basis, np.log(model.hazards + 1e-300)
+            slopes = basis.projection(-1, self._rows(arm), model.shares).coefficients(logs)
+            sizes = np.abs(basis.standard_coefficients(slopes, -1))
+            terms = listed(compress(basis.term_names(-1), sizes > sizes.max() / 2), 4)
+            text += (
+                f" Censoring depends most on {terms}. If that only sets the length of follow-up, "
+                "as a date of entry does, and has no bearing on the event, give censoring= the "
+                "other terms, or '1' for none."
+            )
+        return [Note(text, EffectiveSampleSizeWarning)]
+
+    @property
+    def _consequence(self) -> str:
+        wrong = (
+            "risks come out too low"
+            if self.follow_up.measure == "risk"
+            else "mean times come out too long"
+        )
+        return f"Their later events are seldom or never seen, so the {wrong}."
 
 
 def as_recorded(horizons: list[float], times: Array) -> list[float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from statsmed.errors import Note
 from statsmed.estimands.estimand import Estimand, Path
@@ -28,6 +28,8 @@ class Prediction(NamedTuple):
 @dataclass(frozen=True)
 class OutcomeModel:
     family: str = "gaussian"
+    #: Whether it can find shapes that the terms lack, and so has something to `refit`
+    learns: ClassVar[bool] = False
 
     @property
     def linear(self) -> bool:
@@ -53,6 +55,10 @@ class OutcomeModel:
 
     def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> OutcomeModel:
         """The model for the same rows with other terms, sampling weights or outcomes."""
+        return self
+
+    def blend(self, other: OutcomeModel, share: float) -> OutcomeModel:
+        """The model so far along the way to a `refit` of it."""
         return self
 
     def describe(self) -> str:

@@ -149,6 +149,14 @@ class Basis:
         ]
         return replace(shorter, uses=np.array(kept, dtype=int))
 
+    def with_covariates(self, more: dict[str, Array]) -> Basis:
+        count = self.term_counts[0]
+        terms = self.values(np.arange(len(self.names)))
+        workspace = allocate(len(terms), len(self.names) + len(more))
+        workspace[:, 1:] = np.column_stack([terms[:, :count], *more.values(), terms[:, count:]])
+        names = (*self.names[:count], *more, *self.names[count:])
+        return build_basis(workspace, names, [own + len(more) for own in self.term_counts])
+
 
 def allocate(n_rows: int, n_terms: int) -> Array:
     """Room for `build_basis`: a column of ones, then one column for each term."""

@@ -34,12 +34,17 @@ def bounds_table(frame: pd.DataFrame, alpha: float) -> Table:
     return Table(rows, ["", "estimate", "lower", "upper", *interval_header(alpha), "RV", "RV (CI)"])
 
 
+def _share(value: float) -> Cell:
+    """A small share can still move a small effect, so it is not shown as zero."""
+    return number(value, 2) if 1e-9 < value < 0.005 else fixed(value, 3)
+
+
 def benchmark_tables(frame: pd.DataFrame, alpha: float) -> list[Table]:
     tables = []
     header = ["", "cf_y", "cf_d", "lower", "upper", *interval_header(alpha), "change"]
     for name, own in frame.groupby(level="covariate", sort=False):
         rows: list[list[Cell]] = [
-            [effect + " *" * exceeds, fixed(cf_y, 3), fixed(cf_d, 3), *(number(v, 3) for v in rest)]
+            [effect + " *" * exceeds, _share(cf_y), _share(cf_d), *(number(v, 3) for v in rest)]
             for (_, effect), cf_y, cf_d, *rest, exceeds in own.itertuples()
         ]
         tables.append(Table(rows, header, f"A confounder as strong as {name}"))

@@ -114,7 +114,8 @@ def _outcome_model(fields: Fields) -> None:
     if learning and "fields" in learning:
         own, learning["kind"] = learning["fields"], "learned"
         folds = _array(np.empty((0, own.pop("n_repeats")), dtype=int))
-        own.update(between=own.pop("spread"), folds=folds, predictions=_array(np.empty((0, 0))))
+        own.update(between=own.pop("spread"), curvature=None)
+        own.update(folds=folds, predictions=_array(np.empty((0, 0))))
 
 
 def _held_by_the_method(fields: Fields) -> None:

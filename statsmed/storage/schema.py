@@ -44,7 +44,9 @@ _ENTRIES = {
     # The method
     "method": "scheme estimator model",
     "outcome model": "family",
-    "learned": "outcome_learner score_learner n_folds folds predictions explained between",
+    "learned": (
+        "outcome_learner score_learner n_folds folds predictions explained between curvature"
+    ),
     "minimal weights": "dispersion nonnegative tolerances rule",
     "balancing scores": "overidentified weighting",
     "propensity weights": "trim source scores",

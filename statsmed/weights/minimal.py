@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,8 +24,8 @@ from statsmed.solver.dual import Dual, NoSolution
 from statsmed.solver.feasibility import MARGIN, relaxed
 from statsmed.weights.balancing import Balancing
 from statsmed.weights.calibration import Calibrated
-from statsmed.weights.stable import steady_weights
-from statsmed.weights.steps import Scheme, Task, Weighting
+from statsmed.weights.stable import is_steady, steady_weights
+from statsmed.weights.steps import Scheme, Task, Weighting, Weights
 
 #: One number for all of a step's terms, or numbers by name; an infinite one frees its term.
 Tolerance = float | dict[str, float]
@@ -92,6 +93,10 @@ class MinimalWeights(Scheme):
             )
             return [Note(f"{text} {advice}", OverlapWarning)]
         return [Note(text)] if used else []
+
+    def remedy(self, steps: Iterable[Weights] = ()) -> str:
+        steady = [own.exact and is_steady(own) for own in steps]
+        return "" if self.rule == "stable" or (steady and all(steady)) else "tolerance='stable'"
 
     def fixed_settings(self, terms: list[set[str]]) -> object:
         if self.rule or not any(self.tolerances):

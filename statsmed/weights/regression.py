@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.weights.calibration import Calibrated
-from statsmed.weights.steps import Scheme, StepReport, Task
+from statsmed.weights.steps import Scheme, StepReport, Task, Weights
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class ImpliedWeights(Scheme):
 
     def describe(self) -> str:
         return "regression imputation"
+
+    def remedy(self, steps: Iterable[Weights] = ()) -> str:
+        return ""
 
     def basis(self, sample: Sample) -> Basis:
         return sample.outcome_basis

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -179,6 +179,10 @@ class Scheme(ABC):
         """This scheme, made quick for samples that differ only in their sampling weights."""
         return self
 
+    def remedy(self, steps: Iterable[Weights] = ()) -> str:
+        """What makes weights steadier, unless it is in use or would not change these `steps`."""
+        return "minimal weights with tolerance='stable'"
+
     def take(self, keep: Array) -> Scheme:
         """This scheme for some of the rows."""
         return self
@@ -198,6 +202,11 @@ class Weighting:
     basis: Basis
     estimand: Estimand
     steps: dict[int, Weights]
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether a tolerance has left some imbalance."""
+        return any(own.report.tolerance for own in self.steps.values())
 
     def pullback(
         self, sums: Sequence[tuple[int, Mapping[int, Array]] | None]

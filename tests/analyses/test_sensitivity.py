@@ -94,7 +94,7 @@ def test_the_scales_influence_is_its_derivative(kind, options):
 
     def scales(multipliers):
         weighting = method.scheme.weigh(sample.reweighted(multipliers), res._record.estimand)
-        return [BiasScale.of(weighting.steps[mean], method.model.family) for mean in (1, 2)]
+        return [BiasScale.of(weighting.steps[mean], method.model) for mean in (1, 2)]
 
     weighting = res._record.estimate.weighting
     influence = np.array([scale.influence(weighting) for scale in scales(np.ones(len(sample)))])
