@@ -34,16 +34,18 @@ class Arms(NamedTuple):
     notes: list[Note]
 
 
-def read_arms(column: pd.Series, control: Any, treated: Any, used: Rows, weighted: Rows) -> Arms:
-    """The rows that have weight decide what the arms are. Rows past `column` follow the last."""
-    name, beyond = str(column.name), used.n_source - len(column)
-    if beyond:
-        used, weighted = (rows.only(rows.positions < len(column)) for rows in (used, weighted))
+def read_arms(
+    column: pd.Series, control: Any, treated: Any, used: Rows, weighted: Rows, stop: int | None
+) -> Arms:
+    """The rows that have weight decide what the arms are. Those from `stop` on follow the last."""
+    name = str(column.name)
+    if stop is not None:
+        used, weighted = (rows.only(rows.positions < stop) for rows in (used, weighted))
     if weighted is not used and weighted.take(column).nunique() == 1:
         # An arm without weight is better reported as an arm without rows.
         weighted = used.only(~used.take(dtypes.is_missing(column)))
     coded = read_labels(weighted.take(column), name)
-    fault = _lost_arms(column, used)
+    fault = _lost_arms(column, used, stop or used.n_source)
     if fault and len(coded.levels) < 2:
         raise DataError(f"{fault} That leaves no two arms to compare. Check those rows' values.")
     advice = "They are no arm of this fit, nor part of its population. Check those rows' values."
@@ -57,17 +59,18 @@ def read_arms(column: pd.Series, control: Any, treated: Any, used: Rows, weighte
         arm_of = np.full(len(found) + 1, -1, dtype=np.int8)
         arm_of[weighted.take(codes)] = arms
         arms = arm_of[codes]
-    arms = np.pad(arms, (0, beyond), constant_values=len(order)) if beyond else arms
+    if stop is not None:
+        arms[stop:] = len(order)
     return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, coded.faults, notes)
 
 
-def _lost_arms(column: pd.Series, used: Rows) -> str | None:
+def _lost_arms(column: pd.Series, used: Rows, stop: int) -> str | None:
     """Name the treatment's levels that only incomplete rows have."""
     if used.complete is None:
         return None
     chosen = np.arange(used.n_source) if used.selected is None else used.selected
     positions = np.delete(chosen, used.complete)
-    dropped = column.take(positions[positions < len(column)])
+    dropped = column.take(positions[positions < stop])
     lost = dropped[~dtypes.is_missing(dropped) & ~dropped.isin(used.take(column).unique())]
     if not len(lost):
         return None

@@ -72,8 +72,8 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
             raise DataError(
                 f"No row that is used has {what}{gaps}. Check the columns and rows used."
             )
-    treatment = spec.source[spec.treatment].iloc[: spec.n_experiment]
-    arms = read_arms(treatment, spec.control, spec.treated, used.rows, rows)
+    treatment = spec.source[spec.treatment]
+    arms = read_arms(treatment, spec.control, spec.treated, used.rows, rows, spec.n_experiment)
     values = evaluate_known(spec, spec.all_terms, rows, has_mediators)
 
     arm_of, levels = rows.take(arms.codes), tuple[str, ...]()

@@ -234,8 +234,8 @@ CONTROLLED = {"estimand": "controlled"}
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        ({"treatment": "arm"}, DataError, r"'drug' \(\d+ rows\).*control='drug'"),
-        ({"treatment": "arm", "treated": "drug"}, DataError, "control='other'"),
+        ({"treatment": "arm"}, DataError, r"'drug' \(\d+ rows\).*control='placebo'"),
+        ({"treatment": "arm", "treated": "drug"}, DataError, "control='placebo'"),
         ({"treatment": "arm", "control": "Placebo"}, DataError, "not a level"),
         ({"treatment": "arm", "control": "drug", "treated": "drug"}, DataError, "Name two arms"),
         ({"treatment": "school", "control": 0}, DataError, "continuous.*pd.cut"),

@@ -60,9 +60,9 @@ def coded_levels(codes: Array, levels: tuple[Any, ...]) -> list[Any]:
     """The levels that are such codes. Labels may lie far apart, so only usual codes count."""
     if len(levels) < 3:
         return []
-    held = pd.Series(levels)
-    if held.dtype.kind not in "iuf":
-        held = pd.to_numeric(held.astype(str), errors="coerce")
+    if set(map(type, levels)) == {int} and not any(map(_is_usual, (min(levels), max(levels)))):
+        return []  # This clears many thousand clusters at once.
+    held = pd.to_numeric(pd.Series(levels).astype(str), errors="coerce")
     numbers = np.where(np.isinf(numbers := dtypes.floats(held)), np.nan, numbers)
     if np.isnan(numbers).any():
         # Among words, a number has no distance from the others.
