@@ -13,8 +13,7 @@ from statsmed.data import dtypes
 from statsmed.data.ambiguous import near_duplicates
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
-from statsmed.design.labels import Labelled, read_labels
-from statsmed.design.screening.labels import naming
+from statsmed.design.screening.labels import Labelled, naming, read_labels
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.estimands.estimand import MAX_ARMS
 from statsmed.numerics.linalg import Array

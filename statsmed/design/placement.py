@@ -11,8 +11,8 @@ from statsmed._options import listed
 from statsmed.data import dtypes
 from statsmed.data.rows import Rows
 from statsmed.design.arms import Arms, read_arms
-from statsmed.design.labels import read_labels
 from statsmed.design.sampling import read_sample_weights
+from statsmed.design.screening.labels import read_labels
 from statsmed.design.selection import Completeness, complete_rows
 from statsmed.design.specification import Specification
 from statsmed.design.target import read_target

@@ -11,8 +11,8 @@ from statsmed._options import counted, listed
 from statsmed.data import dtypes
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
-from statsmed.design.labels import Labelled, read_labels
 from statsmed.design.record import Design
+from statsmed.design.screening.labels import Labelled, read_labels
 from statsmed.errors import DataError, OptionError
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmed._options import listed
-from statsmed.design.labels import read_labels
-from statsmed.design.screening.labels import naming
+from statsmed.design.screening.labels import naming, read_labels
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.means.censoring import CENSORED, COMPETING, EVENT
 from statsmed.numerics.linalg import Array

@@ -7,7 +7,7 @@ import pandas as pd
 
 from statsmed._options import counted
 from statsmed.data.rows import Rows
-from statsmed.design.labels import read_labels
+from statsmed.design.screening.labels import read_labels
 from statsmed.design.screening.losses import losing_more
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.formula.factors import evaluate_column

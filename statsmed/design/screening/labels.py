@@ -1,23 +1,52 @@
-"""Slips in the labels that terms read, allowing for what each term does with them."""
+"""The one reader of a column of labels, and the slips in labels that it and the terms meet."""
 
 from __future__ import annotations
 
 import ast
 import contextlib
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from statsmed.data import ambiguous
+from statsmed._options import listed
+from statsmed.data import ambiguous, dtypes
 from statsmed.data.dtypes import Levels
 from statsmed.data.rows import Rows
-from statsmed.design.labels import blank_faults, twin_faults
+from statsmed.design.screening.sentinels import coded_levels
 from statsmed.errors import DataError, EstimationError
 from statsmed.formula.evaluation import agree, attempt, is_only_categorised
 from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import Values
 from statsmed.formula.source import Source
+from statsmed.numerics.linalg import Array
+
+
+class Labelled(NamedTuple):
+    """Each row's position among the levels, or -1; and a sentence for each kind of slip."""
+
+    codes: Array
+    levels: tuple[Any, ...]
+    faults: list[str]
+
+
+def read_labels(values: pd.Series, name: str, counting: Array | None = None) -> Labelled:
+    """A level that none of the rows `counting` has is taken as missing."""
+    missing = dtypes.is_missing(values)
+    coded = dtypes.as_levels(values[~missing] if missing.any() else values, name)
+    codes, levels = coded.codes, coded.levels
+    if missing.any():
+        codes = np.full(len(values), -1)
+        codes[~missing] = coded.codes
+    if counting is not None and not counting.all():
+        kept = np.unique(codes[counting & ~missing])
+        levels = tuple(levels[j] for j in kept)
+        codes = np.where(np.isin(codes, kept), kept.searchsorted(codes), -1)
+    twins, blanks = [], coded_levels(codes, levels)
+    if values.dtype.kind not in "biuf":
+        twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels) + blanks
+    return Labelled(codes, levels, _twin_faults(name, twins) + _blank_faults(name, blanks))
 
 
 def term_label_faults(
@@ -31,7 +60,7 @@ def term_label_faults(
             continue
         given = coded.levels if isinstance(coded, Levels) else ()
         twins = ambiguous.near_duplicates(given)
-        faults += twin_faults(factor.name, twins)
+        faults += _twin_faults(factor.name, twins)
         if factor.code is None or is_only_categorised(factor.code):
             faults += _unhandled_blanks(factor.variables[0], given, factor)
             continue
@@ -39,7 +68,7 @@ def term_label_faults(
             faults += _unhandled_blanks(variable, levels, factor)
             if not twins:
                 parted = _parted_twins(factor, variable, column, levels, source, rows)
-                faults += twin_faults(f"{variable}, in {factor.name},", parted)
+                faults += _twin_faults(f"{variable}, in {factor.name},", parted)
     return list(dict.fromkeys(faults))
 
 
@@ -99,4 +128,24 @@ def _unhandled_blanks(variable: Hashable, levels: tuple[Any, ...], factor: Facto
         nodes = ast.walk(ast.parse(factor.code))
         written = {node.value for node in nodes if isinstance(node, ast.Constant)}
         blanks = [blank for blank in blanks if blank not in written]
-    return blank_faults(str(variable), blanks, "rename it, or spell it out in the term")
+    return _blank_faults(str(variable), blanks, "rename it, or spell it out in the term")
+
+
+def _twin_faults(name: str, twins: list[Any]) -> list[str]:
+    text = (
+        f"{name} has labels that differ only in type, case or spaces, and are treated as distinct: "
+        f"{_shown(twins)}. Merge them if they mean the same, and rename them if not."
+    )
+    return [text] if twins else []
+
+
+def _blank_faults(name: str, blanks: list[Any], remedy: str = "rename it") -> list[str]:
+    text = (
+        f"{name} has the label {_shown(blanks)}, which is treated like any other. If it marks "
+        f"missing values, replace it with NaN; if not, {remedy}."
+    )
+    return [text] if blanks else []
+
+
+def _shown(levels: list[Any]) -> str:
+    return listed(repr(each.item() if isinstance(each, np.generic) else each) for each in levels)
