@@ -27,10 +27,13 @@ class Method:
     scheme: Scheme
     estimator: str
     model: OutcomeModel
+    augment: bool = False
+    floor: bool = False
 
     def estimate(self, sample: Sample, estimand: Estimand) -> Estimate:
-        weighting, response = self.scheme.weigh(sample, estimand), sample.outcome.response
-        return Estimate(weighting, self.estimator, self.model, response(sample, estimand))
+        weighting = self.scheme.weigh(sample, estimand)
+        response = sample.outcome.response(sample, estimand, self.augment)
+        return Estimate(weighting, self.estimator, self.model, response, self.floor)
 
     def take(self, keep: Array) -> Method:
         return replace(self, scheme=self.scheme.take(keep), model=self.model.take(keep))

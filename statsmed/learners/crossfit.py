@@ -15,10 +15,14 @@ from statsmed.errors import DataError, EstimationError, OptionError
 from statsmed.estimands.estimand import Estimand, Path
 from statsmed.learners.adapter import Learner
 from statsmed.numerics.basis import HELD, Basis
+from statsmed.numerics.glm import regress
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.parallel import run_numbered
+
+# A penalised learner understates a shape, but not by more than this.
+_STEEPEST = 1.25
 
 
 def assign_folds(
@@ -111,7 +115,32 @@ class CrossFit:
             repeat, fold = divmod(number, self.n_folds)
             for whole, part in zip(found, own, strict=True):
                 whole[repeat, self.folds[:, repeat] == fold] = part
+        for held in found.held if self.refit_linear else ():
+            self._shrink(held)
         return found
+
+    def _shrink(self, held: Array) -> None:
+        """Scale each curvature to the slope that rows which it did not see bear out, in place.
+
+        A shape that one large outcome suggested is thus dropped, and does not add its noise.
+        """
+        responses: dict[Path, Array] = {(): self.outcome}
+        for curvature, path in zip(held.T, self.estimand.regressions, strict=True):
+            rows, response = self.sample.rows(path[-1][0]), responses[path[:-1]]
+            plain = self.sample.regression(rows, path[-1][1], self.sample.outcome_basis)
+            shape, left = (
+                regress(plain, own[rows], "gaussian").residuals for own in (curvature, response)
+            )
+            pulls, size = plain.weights * shape, plain.weights @ shape**2
+            if size > 1e-20 * (plain.weights @ response[rows] ** 2) and pulls @ left > 0:
+                slope = pulls @ left / size
+                noise = np.sum((pulls * (left - slope * shape)) ** 2) / (pulls @ left) ** 2
+                curvature *= min(slope, _STEEPEST) * max(1 - noise, 0)
+            else:
+                curvature[:] = 0
+            responses[path] = (
+                curvature + regress(plain, (response - curvature)[rows], "gaussian").fitted
+            )
 
     def explained(self, found: Predictions) -> Array:
         """Each regression's out-of-fold R squared, and a linear one's for the same response."""

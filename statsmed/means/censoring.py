@@ -12,9 +12,10 @@ from statsmed._options import counted, listed
 from statsmed.errors import DataWarning, EffectiveSampleSizeWarning, Note
 from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
+from statsmed.means.augmented import Augmented
 from statsmed.means.cox import CoxModel, RiskSets, fit_cox
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
@@ -50,15 +51,32 @@ class FollowUp:
             return 0.0, happened.astype(float)
         return horizon, happened * (self.times - horizon)
 
-    def response(self, sample: Sample, estimand: Estimand) -> Censoring:
-        models, weights = {}, np.ones(len(sample))
+    def response(self, sample: Sample, estimand: Estimand, augment: bool) -> Censoring:
+        models, causes, weights = {}, {}, np.ones(len(sample))
         for arm in sorted({estimand.steps[mean].group.arm for mean in estimand.identified}):
             rows = sample.rows(Group(arm, "outcome"))
             if (leaves := self.status[rows] == CENSORED).any():
                 terms = (self.basis or sample.basis).projection(-1, rows, sample.base(rows))
                 models[arm] = fit_cox(RiskSets.of(self.times[rows], leaves, self.horizon), terms)
                 weights[rows] = np.exp(np.minimum(models[arm].log_weights, 300))
-        return Censoring(self, sample, estimand, models, weights, self.horizon)
+                if augment and (self.status[rows] == EVENT).any():
+                    causes[arm] = self._event_models(sample, rows, terms)
+        return Censoring(self, sample, estimand, models, causes, weights, self.horizon)
+
+    def _event_models(
+        self, sample: Sample, rows: slice, censoring: Projection
+    ) -> tuple[CoxModel, ...]:
+        """On the outcome's terms, and on those that censoring depends on."""
+        terms = sample.regression(rows, sample.basis.n_blocks, sample.outcome_basis)
+        if (self.basis or sample.basis) is not sample.outcome_basis and censoring.matrix.shape[
+            1
+        ] > 1:
+            terms = terms.widened(censoring)
+        return tuple(
+            fit_cox(RiskSets.of(self.times[rows], leaves, self.horizon, True), terms, or_plain=True)
+            for cause in (EVENT, COMPETING)
+            if (leaves := self.status[rows] == cause).any()
+        )
 
 
 @dataclass(frozen=True)
@@ -66,12 +84,14 @@ class Censoring:
     """Each event by `time` stands in for the rows like it that were censored before.
 
     `models` are those of the arms that have censored rows, and `weights` the inverse probabilities.
+    An arm that has models of the `causes` of an event gets the doubly robust outcome instead.
     """
 
     follow_up: FollowUp
     sample: Sample
     estimand: Estimand
     models: dict[int, CoxModel]
+    causes: dict[int, tuple[CoxModel, ...]]
     weights: Array
     time: float
 
@@ -81,25 +101,47 @@ class Censoring:
 
     @cached_property
     def _parts(self) -> tuple[float, Array]:
-        constant, part = self.follow_up.parts(self.time)
-        return constant, part * self.weights
+        return self.follow_up.parts(self.time)
+
+    @cached_property
+    def _augmented(self) -> dict[int, Augmented]:
+        part, lost = self._parts[1], self.follow_up.measure == "rmst"
+        return {
+            arm: Augmented(self.models[arm], causes, part[self._rows(arm)], self.time, lost)
+            for arm, causes in self.causes.items()
+        }
 
     @cached_property
     def values(self) -> Array:
+        values = self._parts[1] * self.weights
+        for arm, own in self._augmented.items():
+            values[self._rows(arm)] = own.values
+        return values + self._parts[0]
+
+    @property
+    def seen(self) -> Array:
         return np.add(*self._parts)
 
     def at(self, time: float) -> Censoring:
         """These models serve until the horizon, and a later time gets new ones."""
         if time <= self.follow_up.horizon:
             return replace(self, time=time)
-        return replace(self.follow_up, horizon=time).response(self.sample, self.estimand)
+        return replace(self.follow_up, horizon=time).response(
+            self.sample, self.estimand, bool(self.causes)
+        )
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:
-        if arm in self.models:
-            whole, loadings = self._rows(arm), loadings * self._parts[1][rows]
-            if rows != whole:
-                loadings = np.pad(loadings, (rows.start - whole.start, whole.stop - rows.stop))
-            influence[whole] += self.models[arm].pullback(loadings)
+        if (model := self.models.get(arm)) is None:
+            return
+        whole = self._rows(arm)
+        if rows != whole:
+            loadings = np.pad(loadings, (rows.start - whole.start, whole.stop - rows.stop))
+        if arm in self.causes:
+            influence[whole] += self._augmented[arm].pullback(loadings)
+            return
+        by_log = loadings * self._parts[1][whole] * self.weights[whole]
+        by_time = model.sets.staying(by_log * model.hazards)
+        influence[whole] += model.pullback(by_log * model.log_weights, by_time)
 
     def _rows(self, arm: int) -> slice:
         return self.sample.rows(Group(arm, "outcome"))
@@ -152,6 +194,8 @@ class Censoring:
 
     @property
     def _consequence(self) -> str:
+        if self.causes:
+            return "There the estimates rest on a Cox model for the event."
         wrong = (
             "risks come out too low"
             if self.follow_up.measure == "risk"

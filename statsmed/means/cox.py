@@ -1,4 +1,4 @@
-"""A Cox model for censoring, and the exact derivative of its cumulative hazards.
+"""A Cox model for censoring, or for an event in its place, and its exact derivative.
 
 At a tied time, events come before censoring. The rows censored together count half in their own
 risk set, which is the midpoint form of Efron's rule and, unlike that, takes any sampling weights.
@@ -30,15 +30,21 @@ class RiskSets:
 
     outlasted: Array
     censored: Array
-    n_times: int
+    times: Array
     n_early: int
 
     @classmethod
-    def of(cls, times: Array, leaves: Array, horizon: float) -> RiskSets:
+    def of(cls, times: Array, leaves: Array, horizon: float, first: bool = False) -> RiskSets:
+        """With `first`, these rows leave before others of the same time, and the horizon counts."""
         censored = np.flatnonzero(leaves)
         distinct = np.unique(times[censored])
-        n_early = int(distinct.searchsorted(horizon))
-        return cls(distinct.searchsorted(times), censored, len(distinct), n_early)
+        outlasted = distinct.searchsorted(times, "right" if first else "left") - (first & leaves)
+        n_early = int(distinct.searchsorted(horizon, "right" if first else "left"))
+        return cls(outlasted, censored, distinct, n_early)
+
+    @property
+    def n_times(self) -> int:
+        return len(self.times)
 
     @cached_property
     def own_times(self) -> Array:
@@ -147,27 +153,33 @@ class CoxModel:
         """Each row's chance of staying uncensored until the horizon."""
         return np.exp(-self.hazards * self._increments[0][: self.sets.n_early].sum())
 
-    def pullback(self, loadings: Array) -> Array:
-        """Differentiate ``loadings @ log_weights`` by each row's log sampling weight."""
+    @cached_property
+    def baseline(self) -> Array:
+        """The cumulative baseline hazard over the first 0, 1, 2, ... times."""
+        return np.append(0.0, np.cumsum(self._increments[0]))
+
+    def pullback(self, by_index: Array, by_time: Array) -> Array:
+        """Derivatives by each row's log hazard and each time's baseline hazard, as an influence."""
         sets, (_, by_censored, by_leaving, by_staying) = self.sets, self._increments
-        by_time = sets.staying(loadings * self.hazards)
         influence = sets.by_row(by_time * by_staying, by_time * by_leaving)
         influence *= self._masses
         on_censored = by_time * by_censored
         if self.span.shape[1]:
-            by_index = np.multiply(loadings, self.log_weights)
-            direction = self._inverse @ (np.add(by_index, influence, out=by_index) @ self.matrix)
+            direction = self._inverse @ ((by_index + influence) @ self.matrix)
             centres = np.zeros(sets.n_times)
             centres[: sets.n_early] = direction @ self._risk_set_means
-            influence += np.multiply(self.matrix @ direction, self._residuals, out=by_index)
+            influence += (self.matrix @ direction) * self._residuals
             influence += self._expected(np.divide(*self._early) * centres)
             on_censored -= centres
         influence[sets.censored] += self.shares[sets.censored] * on_censored[sets.own_times]
         return influence
 
 
-def fit_cox(sets: RiskSets, terms: Projection) -> CoxModel:
-    """On the rows, columns and sampling weights of `terms`."""
+def fit_cox(sets: RiskSets, terms: Projection, or_plain: bool = False) -> CoxModel:
+    """On the rows, columns and sampling weights of `terms`.
+
+    With `or_plain`, a model that does not converge gives way to one without terms.
+    """
     # Whitened within the rows, and without the constant
     span, matrix, shares = terms.root[:, 1:], terms.matrix[terms.rows], terms.weights
     if np.count_nonzero(sets.own_times < sets.n_early) <= ROWS_PER_TERM * span.shape[1]:
@@ -186,6 +198,8 @@ def fit_cox(sets: RiskSets, terms: Projection) -> CoxModel:
         while not ((trial := at(index + move)).likelihood >= model.likelihood or size < 0.01):
             move, size = move / 2, size / 2
         index, model = index + move, trial
+    if or_plain:
+        return CoxModel(sets, matrix, span[:, :0], shares, np.ones(len(shares)))
     raise ConvergenceError(
         "The Cox model for censoring does not converge: some terms tell perfectly who is censored. "
         "Give it fewer terms with censoring=."

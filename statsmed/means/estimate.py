@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from statsmed.estimands.estimand import Path
+from statsmed.means.floor import shortfall
 from statsmed.means.model import OutcomeModel
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.glm import Regression
@@ -53,22 +54,38 @@ class Stage:
 class Estimate:
     """The means under given weights; NaN for one that the data cannot identify.
 
-    `estimator` is "ipw", "eif", or "regression", which uses the outcome regressions alone.
+    `estimator` is "ipw", "eif", or "regression", which uses the outcome regressions alone. With
+    `floor`, the variance is no less than a model of the outcome's variance implies.
     """
 
     weighting: Weighting
     estimator: str
     model: OutcomeModel
     response: Response
+    floor: bool = False
 
     @property
     def sample(self) -> Sample:
         return self.weighting.sample
 
-    @property
+    @cached_property
     def spread(self) -> Array | float:
         """What the covariance of the means has beyond their influence."""
-        return self.model.spread
+        return self.model.spread + (self.shortfall if self.floor else 0.0)
+
+    @cached_property
+    def shortfall(self) -> Array:
+        """The covariance that a sample lacks if it missed a skewed outcome's rare large values."""
+        loadings, squares = (
+            np.zeros((len(self.means), len(self.sample))),
+            np.full(len(self.sample), np.nan),
+        )
+        parts = (part for part in self.noise if part.step == part.mean)
+        # Where several regressions share rows, the one with the most terms leaves the noise.
+        for part in sorted(parts, key=lambda part: self.weighting.estimand.steps[part.step].blocks):
+            loadings[part.mean, part.rows] = part.loadings
+            squares[part.rows] = (part.residuals * self.projections[part.step].corrections[0]) ** 2
+        return shortfall(self.sample, self.response.seen, loadings, squares)
 
     @cached_property
     def means(self) -> Array:

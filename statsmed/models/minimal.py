@@ -6,7 +6,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from statsmed._options import Seed, check_choice, check_count, generator, strict_keywords
+from statsmed._options import (
+    Seed,
+    check_choice,
+    check_count,
+    check_flag,
+    generator,
+    strict_keywords,
+)
 from statsmed.errors import OptionError
 from statsmed.fitting.learning import Learners
 from statsmed.models.base import MediationModel
@@ -33,18 +40,21 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         self,
         *,
         estimator: Literal["eif", "ipw"] = "eif",
-        dispersion: Literal["entropy", "quadratic"] | Dispersion = "entropy",
+        dispersion: Literal["entropy", "quadratic", "hyperbolic"] | Dispersion = "entropy",
         nonnegative: bool = True,
         tolerance: Any = 0,
         grid_size: int | None = None,
         n_resamples: int | None = None,
         outcome_family: Any = None,
         outcome_learner: Any = None,
+        refit_linear: bool = False,
         n_folds: int = 5,
         n_repeats: int = 1,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        augment_censoring: bool = False,
+        variance_floor: bool = False,
         cov_type: str = "HC2",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -118,13 +128,18 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         options = self._covariance_options(cov_type, cov_kwds, use_t)
         rule = tolerance if isinstance(tolerance, str) else None
         if rule is not None:
-            check_choice("tolerance", rule, ("stable", "auto", "tune"))
+            check_choice("tolerance", rule, ("stable", "sharp", "auto", "tune"))
         if rule != "tune" and (grid_size is not None or n_resamples is not None):
             raise OptionError("grid_size and n_resamples are for tolerance='tune'. Omit them.")
         tolerances = () if rule else read_tolerances(tolerance, self.design)
         scheme = MinimalWeights(dispersion, bool(nonnegative), tolerances, rule)
+        check_flag("augment_censoring", augment_censoring)
+        check_flag("variance_floor", variance_floor)
         method, path = self._method(scheme, estimator, outcome_family), None
-        learners = Learners(outcome_learner, None, n_folds, n_repeats, rng, n_jobs, progress)
+        method = replace(method, augment=bool(augment_censoring), floor=bool(variance_floor))
+        learners = Learners(
+            outcome_learner, None, n_folds, n_repeats, rng, n_jobs, progress, refit_linear
+        )
         learners.check(method, self.labels.estimand)
         if rule == "tune":
             grid_size = 500 if grid_size is None else grid_size

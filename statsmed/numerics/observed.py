@@ -17,6 +17,10 @@ class Response(Protocol):
     def values(self) -> Array: ...
 
     @property
+    def seen(self) -> Array:
+        """The outcome as it was seen."""
+
+    @property
     def estimated(self) -> bool: ...
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:
@@ -33,8 +37,8 @@ class Observed(Protocol):
 
     def take(self, keep: Array) -> Observed: ...
 
-    def response(self, sample: Any, estimand: Estimand) -> Response:
-        """`sample` is the `Sample` that holds this outcome."""
+    def response(self, sample: Any, estimand: Estimand, augment: bool) -> Response:
+        """`sample` is the `Sample` that holds it. `augment` asks for a doubly robust response."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,14 @@ class Whole:
     values: Array
     estimated = False
 
+    @property
+    def seen(self) -> Array:
+        return self.values
+
     def take(self, keep: Array) -> Whole:
         return Whole(self.values[keep])
 
-    def response(self, sample: Any, estimand: Estimand) -> Whole:
+    def response(self, sample: Any, estimand: Estimand, augment: bool) -> Whole:
         return self
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:

@@ -74,6 +74,21 @@ class _Quadratic:
         return weights @ relative / 2, weights, base if self.signed else base * (relative > 0)
 
 
+class _Hyperbolic:
+    """f(r) = (r^2 - 1) / 4 - log(r) / 2, whose weights are ``exp(arcsinh(index))``.
+
+    They are entropy's to second order, but grow only in proportion to a large index.
+    """
+
+    signed = False
+    origin = 0.0
+
+    def evaluate(self, index: Array, base: Array) -> tuple[float, Array, Array]:
+        logs = np.arcsinh(index)
+        weights = base * np.exp(logs)
+        return (weights @ index + base @ logs) / 2, weights, weights / np.hypot(1, index)
+
+
 class _Custom:
     def __init__(self, dispersion: Dispersion, nonnegative: bool) -> None:
         self.dispersion = dispersion
@@ -123,8 +138,13 @@ def conjugate_of(dispersion: str | Dispersion, nonnegative: bool = True) -> Conj
         if isinstance(dispersion, Dispersion) and not isinstance(dispersion, type):
             return _Custom(dispersion, nonnegative)
         raise OptionError(
-            "dispersion must be 'entropy', 'quadratic', or an object with the methods penalty, "
-            f"slope, curvature and inverse_slope; got {dispersion!r}."
+            "dispersion must be 'entropy', 'quadratic', 'hyperbolic', or an object with the "
+            f"methods penalty, slope, curvature and inverse_slope; got {dispersion!r}."
         )
-    check_choice("dispersion", dispersion, ("entropy", "quadratic"))
-    return _Entropy() if dispersion == "entropy" else _Quadratic(signed=not nonnegative)
+    named: dict[str, Conjugate] = {
+        "entropy": _Entropy(),
+        "quadratic": _Quadratic(signed=not nonnegative),
+        "hyperbolic": _Hyperbolic(),
+    }
+    check_choice("dispersion", dispersion, named)
+    return named[dispersion]

@@ -110,7 +110,8 @@ def _observed(fields: Fields) -> None:
 
 def _outcome_model(fields: Fields) -> None:
     family, learning = fields.pop("family"), fields.pop("learning")
-    fields["model"] = learning or _node("outcome model", family=family)
+    model = learning or _node("outcome model", family=family)
+    fields.update(model=model, augment=False, floor=False)
     if learning and "fields" in learning:
         own, learning["kind"] = learning["fields"], "learned"
         folds = _array(np.empty((0, own.pop("n_repeats")), dtype=int))

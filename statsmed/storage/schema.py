@@ -42,7 +42,7 @@ _ENTRIES = {
     "survival": "measure horizon elapsed last_time terms counts competing cox_arms",
     "basis": "matrix loadings names centres scales uses widths term_counts redundant",
     # The method
-    "method": "scheme estimator model",
+    "method": "scheme estimator model augment floor",
     "outcome model": "family",
     "learned": (
         "outcome_learner score_learner n_folds folds predictions explained between curvature"

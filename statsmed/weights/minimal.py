@@ -24,7 +24,7 @@ from statsmed.solver.dual import Dual, NoSolution
 from statsmed.solver.feasibility import MARGIN, relaxed
 from statsmed.weights.balancing import Balancing
 from statsmed.weights.calibration import Calibrated
-from statsmed.weights.stable import is_steady, steady_weights
+from statsmed.weights.stable import RULES, is_steady, steady_weights
 from statsmed.weights.steps import Scheme, Task, Weighting, Weights
 
 #: One number for all of a step's terms, or numbers by name; an infinite one frees its term.
@@ -36,6 +36,7 @@ _MAX_RELAXATIONS = 60
 _RULES = {
     "auto": "automatic tolerance",
     "stable": "stable tolerance",
+    "sharp": "sharp tolerance",
     "tune": "tuned tolerances",
 }
 _REMARKS = {
@@ -44,6 +45,10 @@ _REMARKS = {
     "stable": (
         "Exact balance was infeasible or unsteady, so tolerance='stable' relaxed it (in standard "
         "deviations)"
+    ),
+    "sharp": (
+        "Exact balance would cost precision, so tolerance='sharp' left some to the outcome "
+        "regressions (in standard deviations)"
     ),
     "auto": (
         f"Exact balance was infeasible, so tolerance='auto' relaxed it to {MARGIN - 1:.0%} above "
@@ -56,7 +61,7 @@ _REMARKS = {
 class MinimalWeights(Scheme):
     """`tolerances` has an entry for each step, or none for exact balance.
 
-    `rule` is "auto" or "stable", which choose their own, or "tune", which has chosen these.
+    `rule` is "tune", which has chosen these, or one that chooses its own.
     `starts` are the duals of an earlier fit: with them a failure is raised bare, without the
     search for its cause. A `dispersion` of None stands for a user's object that a saved result
     could not keep.
@@ -73,7 +78,7 @@ class MinimalWeights(Scheme):
 
     def describe(self) -> str:
         name = self.dispersion if isinstance(self.dispersion, str) else "custom dispersion"
-        if self.dispersion != "entropy":
+        if self.dispersion not in ("entropy", "hyperbolic"):
             name += ", non-negative" if self.nonnegative else ", of either sign"
         fixed = "approximate balance" if any(self.tolerances) else "exact balance"
         return f"two-step minimal weights ({name}; {_RULES.get(self.rule or '', fixed)})"
@@ -96,7 +101,7 @@ class MinimalWeights(Scheme):
 
     def remedy(self, steps: Iterable[Weights] = ()) -> str:
         steady = [own.exact and is_steady(own) for own in steps]
-        return "" if self.rule == "stable" or (steady and all(steady)) else "tolerance='stable'"
+        return "" if self.rule in RULES or (steady and all(steady)) else "tolerance='stable'"
 
     def fixed_settings(self, terms: list[set[str]]) -> object:
         if self.rule or not any(self.tolerances):
@@ -123,8 +128,8 @@ class MinimalWeights(Scheme):
     def solve(self, task: Task) -> Calibrated:
         terms, tolerance = self._constrained(task)
         balancing = Balancing.of(task, self.conjugate, terms)
-        if self.rule == "stable":
-            return steady_weights(balancing)
+        if self.rule in RULES:
+            return steady_weights(balancing, RULES[self.rule])
         refit = self.starts is not None and self.rule != "auto"
         start = self.starts[task.position] if self.starts and refit else None
         for _ in range(_MAX_RELAXATIONS):

@@ -8,6 +8,7 @@ and is least for regression imputation, which is what an unlimited tolerance giv
 from __future__ import annotations
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -19,24 +20,44 @@ from statsmed.weights.calibration import Calibrated
 from statsmed.weights.regression import implied_weights
 from statsmed.weights.steps import Task, Weights
 
-#: Steady weights give an interval at most this many times as wide as regression's,
-WIDENING = 1.2
-#: or else no wider than that of a plain mean of this many rows, so that large samples stay exact.
-AMPLE_ROWS = 100
-_AMPLE_WIDTH = float(stdtrit(AMPLE_ROWS - 1, 0.975) / np.sqrt(AMPLE_ROWS))
+
+class Steadiness(NamedTuple):
+    """An interval is steady if it is at most `widening` times regression's, or at most `ample`.
+
+    An indirect effect is a difference of two weightings, so its noise is in their departure from
+    the sampling weights. That may be at most `departure` times regression's.
+    """
+
+    widening: float
+    ample: float
+    departure: float
+
+    def holds(self, task: Task, loadings: Array, projection: Projection) -> bool:
+        if (width := _width(loadings, projection)) <= self.ample:
+            return True
+        regression, least = _regression(task)
+        ours, theirs = (np.linalg.norm(own - task.base) for own in (loadings, regression))
+        return bool(width <= self.widening * least and ours / self.departure <= theirs + 1e-9)
+
+
+#: Under "stable", the width of a plain mean of 100 rows is ample, so large samples stay exact.
+RULES = {
+    "stable": Steadiness(1.2, float(stdtrit(99, 0.975) / 10), np.inf),
+    "sharp": Steadiness(1.06, 0.0, 1.08),
+}
 # Fixed round values: the choice then stands still under rounding error and a change of units.
 _GRID = (
     np.outer(10.0 ** np.arange(-2, 4), [1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8]).ravel().round(4)
 )
 
 
-def steady_weights(balancing: Balancing) -> Calibrated:
+def steady_weights(balancing: Balancing, rule: Steadiness) -> Calibrated:
     task, exact = balancing.task, None
     with contextlib.suppress(NoSolution):
         exact = balancing.solve(0.0)
-    if exact is not None and is_steady(exact):
+    if exact is not None and rule.holds(task, exact.weights, exact.projection):
         return exact
-    regression, limit = task.regression(), _limit(task)
+    regression = task.regression()
     # From this tolerance on, the sampling weights meet it as they are.
     unweighted = np.abs((regression.gram[0] - task.target) @ balancing.loadings).max(initial=0)
     unsteady, steady = -1, int(np.searchsorted(_GRID, unweighted * (1 + 1e-9)))
@@ -54,7 +75,7 @@ def steady_weights(balancing: Balancing) -> Calibrated:
         # The outcome regression makes up what the weights leave unbalanced.
         left = task.target - trial.weights @ balancing.matrix
         loadings = trial.weights + implied_weights(regression, left)
-        if _width(loadings, trial.projection.unrestricted()) <= limit:
+        if rule.holds(task, loadings, trial.projection.unrestricted()):
             steady, best = middle, trial
         else:
             unsteady = middle
@@ -62,14 +83,17 @@ def steady_weights(balancing: Balancing) -> Calibrated:
 
 
 def is_steady(exact: Weights) -> bool:
-    width = _width(exact.weights, exact.projection)
-    return width <= _AMPLE_WIDTH or width <= _limit(exact.task)
+    return RULES["stable"].holds(exact.task, exact.weights, exact.projection)
 
 
-def _limit(task: Task) -> float:
-    regression = task.regression()
-    least = _width(implied_weights(regression, task.target), regression)
-    return max(_AMPLE_WIDTH, WIDENING * least)
+def _regression(task: Task) -> tuple[Array, float]:
+    """The weights that regression imputation implies, and its width."""
+
+    def measure() -> tuple[Array, float]:
+        weights = implied_weights(task.regression(), task.target)
+        return weights, _width(weights, task.regression())
+
+    return task.sample.once(("width", task.position, task.target.tobytes()), measure)
 
 
 def _width(loadings: Array, projection: Projection) -> float:

@@ -1,0 +1,61 @@
+"""A variance that a few unseen large outcomes cannot shrink.
+
+A sample that misses the rare large outcomes among its heavily weighted rows has both a low estimate
+and a low standard error. A model of the variance by the mean, fitted to all arms together, knows
+what those rows could have had.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from statsmed.numerics.glm import regress
+from statsmed.numerics.linalg import Array, Projection, inverse_root
+from statsmed.numerics.sample import Sample
+
+_SKEWED = 1.0
+_POWERS = np.linspace(0, 2, 9)
+# In units of the mean, so that one event where the model expects none does not set the scale
+_LEAST_MEAN = 0.01
+
+
+def shortfall(sample: Sample, outcome: Array, loadings: Array, squares: Array) -> Array:
+    """What to add to a covariance, so that no contrast's noise is less than the model's.
+
+    `loadings` are each mean's on each row's response. `squares` are the squared residuals of the
+    fit, and NaN for a row whose outcome is not used.
+    """
+    rows = np.flatnonzero(~np.isnan(squares))
+    loadings, squares = loadings[:, rows], squares[rows]
+    variances = _variances(sample, rows, outcome[rows], squares)
+    if variances is None:
+        return np.zeros((len(loadings),) * 2)
+    modelled, seen = ((loadings * own) @ loadings.T for own in (variances, squares))
+    root = inverse_root(modelled)
+    ratios, axes = np.linalg.eigh(root.T @ seen @ root)
+    lacking = modelled @ root @ axes * np.sqrt(np.maximum(1 - ratios, 0))
+    return lacking @ lacking.T
+
+
+def _variances(sample: Sample, rows: Array, outcome: Array, squares: Array) -> Array | None:
+    """A power of each row's mean, under a log-linear model; None unless the outcome is skewed."""
+    shares = sample.shares[rows] / sample.shares[rows].sum()
+    centred = outcome - shares @ outcome
+    third = shares @ centred**3
+    if not abs(third) > _SKEWED * (shares @ centred**2) ** 1.5:
+        return None
+    size = np.sign(third) * centred
+    size = (size - size.min()) / -size.min()
+    arms = np.repeat(np.arange(len(sample.cells)), sample.cells.sum(axis=1))[rows]
+    terms = np.column_stack(
+        [sample.outcome_basis.matrix[rows], arms[:, None] == np.unique(arms)[1:]]
+    )
+    means = regress(Projection(terms, slice(None), shares), size, "poisson").fitted
+    means = np.maximum(means, _LEAST_MEAN)
+    errors, shapes = (size - means) ** 2, means ** _POWERS[:, None]
+    # Absolute errors choose the power, since squares would turn on the very values that may be
+    # missing. An event's variance is known to follow its mean.
+    losses = 2 * np.log(np.sqrt(errors / shapes) @ shares + 1e-300) + np.log(shapes) @ shares
+    shape = means if np.isin(size, (0, size.max())).all() else shapes[losses.argmin()]
+    # The fit's own residuals set the level: it may explain more than this model, or less.
+    return shape * (shares @ (errors / shape)) * (shares @ squares) / (shares @ errors + 1e-300)
