@@ -93,14 +93,22 @@ class AutoRegressor(RegressorMixin, _AutoLearner):
     random_state : int or numpy.random.RandomState, optional
         Breaks ties between a tree's splits, and draws the rows that choose the terms when the
         table has over a million cells.
+    penalty : float
+        Multiplies the chosen terms' penalties. Less than one trades noise for less bias.
     """
+
+    def __init__(
+        self, random_state: int | np.random.RandomState | None = None, penalty: float = 1.0
+    ) -> None:
+        self.random_state = random_state
+        self.penalty = penalty
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> AutoRegressor:
         x, response, weights = _training_rows(X, y, sample_weight)
         noise = self._choose_features(x, response, weights)
-        self.scales_ /= noise
+        self.scales_ /= noise * np.sqrt(self.penalty)
         features, mean = self._features(x), np.average(response, weights=weights)
         centre, root = weights @ features / weights.sum(), np.sqrt(weights)
         features -= centre

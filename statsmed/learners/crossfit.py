@@ -21,8 +21,8 @@ from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.parallel import run_numbered
 
-# A penalised learner understates a shape, but not by more than this.
-_STEEPEST = 1.25
+# An effect averages a learner's noise away, but not its bias, so "auto" shrinks shapes less.
+_LIGHT_PENALTY = 1 / 16
 
 
 def assign_folds(
@@ -101,6 +101,9 @@ class CrossFit:
                     f"{first.name} is a classifier, and needs an uncensored outcome of 0 and 1. "
                     "Give outcome_learner a regressor, or 'auto'."
                 )
+        for own in (first, later) if refit_linear else ():
+            if own.name == "auto":
+                own.estimator.set_params(penalty=_LIGHT_PENALTY)
         # A fresh copy of the sample leaves its caches behind when it is sent to a worker.
         return cls(replace(sample), estimand, outcome, folds, n_folds, first, later, refit_linear)
 
@@ -120,9 +123,10 @@ class CrossFit:
         return found
 
     def _shrink(self, held: Array) -> None:
-        """Scale each curvature to the slope that rows which it did not see bear out, in place.
+        """Keep of each curvature, in place, what the rows that it did not see bear out.
 
-        A shape that one large outcome suggested is thus dropped, and does not add its noise.
+        From a slope of one half it lowers their errors, and is kept but for the slope's noise. A
+        shape that one large outcome suggested is thus dropped.
         """
         responses: dict[Path, Array] = {(): self.outcome}
         for curvature, path in zip(held.T, self.estimand.regressions, strict=True):
@@ -135,7 +139,7 @@ class CrossFit:
             if size > 1e-20 * (plain.weights @ response[rows] ** 2) and pulls @ left > 0:
                 slope = pulls @ left / size
                 noise = np.sum((pulls * (left - slope * shape)) ** 2) / (pulls @ left) ** 2
-                curvature *= min(slope, _STEEPEST) * max(1 - noise, 0)
+                curvature *= min(2 * slope, 1) * max(1 - noise, 0)
             else:
                 curvature[:] = 0
             responses[path] = (

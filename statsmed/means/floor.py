@@ -8,6 +8,7 @@ what those rows could have had.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from statsmed.numerics.glm import regress
 from statsmed.numerics.linalg import Array, Projection, inverse_root
@@ -17,6 +18,7 @@ _SKEWED = 1.0
 _POWERS = np.linspace(0, 2, 9)
 # In units of the mean, so that one event where the model expects none does not set the scale
 _LEAST_MEAN = 0.01
+_LEAST_DF = 6
 
 
 def shortfall(sample: Sample, outcome: Array, loadings: Array, squares: Array) -> Array:
@@ -57,5 +59,10 @@ def _variances(sample: Sample, rows: Array, outcome: Array, squares: Array) -> A
     # missing. An event's variance is known to follow its mean.
     losses = 2 * np.log(np.sqrt(errors / shapes) @ shares + 1e-300) + np.log(shapes) @ shares
     shape = means if np.isin(size, (0, size.max())).all() else shapes[losses.argmin()]
-    # The fit's own residuals set the level: it may explain more than this model, or less.
-    return shape * (shares @ (errors / shape)) * (shares @ squares) / (shares @ errors + 1e-300)
+    parts = shares * errors / shape + 1e-150
+    # The scale is itself uncertain, and more often too low than too high: allow for that as t does.
+    allowance = (
+        stdtrit(max(2 * parts.sum() ** 2 / (parts @ parts), _LEAST_DF), 0.975) / ndtri(0.975)
+    ) ** 2
+    # The fit may explain more than this model, or less, so its own residuals set the level.
+    return shape * parts.sum() * allowance * (shares @ squares) / (shares @ errors + 1e-150)
