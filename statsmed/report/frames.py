@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed.report.tables import WIDTH, Cell, Number, Table
-from statsmed.report.text import wrap
+from statsmed.report.tables import Cell, Number, Table
+from statsmed.report.text import WIDTH, wrap
 
 
 class NotedFrame(pd.DataFrame):

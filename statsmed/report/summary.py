@@ -10,18 +10,17 @@ import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 
 from statsmed.errors import NotApplicableError, Note
-from statsmed.report import escaping
-from statsmed.report.tables import WIDTH, Cell, Table, csv_lines, fixed, number, pvalue
-from statsmed.report.text import columns, wrap
+from statsmed.report.grid import Page
+from statsmed.report.tables import Cell, Exported, Table, fixed, number, pvalue
 
 
-class Summary(statsmodels_summary.Summary):
+class Summary(Exported, statsmodels_summary.Summary):
     """Prints as text in 80 columns, and shows as HTML in a notebook.
 
     Attributes
     ----------
     tables : list
-        Each has ``data`` and the same four ``as_`` methods.
+        Each has ``data`` and the same ``as_`` methods.
     notes : list of str
     """
 
@@ -31,8 +30,15 @@ class Summary(statsmodels_summary.Summary):
         self.tables = tables
         self.notes = [note if isinstance(note, str) else _note_text(note) for note in notes]
 
-    def __repr__(self) -> str:
-        return self.as_text()
+    def _content(self) -> Page:
+        # As in statsmodels, users may have appended a SimpleTable.
+        tables = [
+            own
+            if isinstance(own, Table)
+            else Table([[*map(str, r)] for r in own.data], None, own.title or "")
+            for own in self.tables
+        ]
+        return Page(self.title, tables, self.notes)
 
     def add_table_2cols(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not applicable: statsmodels' own tables describe regressions."""
@@ -46,33 +52,6 @@ class Summary(statsmodels_summary.Summary):
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         """Append notes."""
         self.notes += [etext] if isinstance(etext, str) else map(str, etext)
-
-    def as_text(self) -> str:
-        """Plain text, at most 80 columns wide."""
-        title = [" " * ((WIDTH - columns(line)) // 2) + line for line in wrap(self.title, WIDTH)]
-        body = "\n\n".join(table.as_text() for table in self.tables)
-        notes = [line for note in self.notes for line in wrap(note, WIDTH, indent="  ")]
-        return "\n".join([*title, "=" * WIDTH, body, "=" * WIDTH, *notes])
-
-    def as_html(self) -> str:
-        """An HTML fragment."""
-        parts = [f"<p><b>{escaping.for_html(self.title)}</b></p>"]
-        parts += [table.as_html() for table in self.tables]
-        parts += [f"<p>{escaping.for_html(note)}</p>" for note in self.notes]
-        return "\n".join(["<div>", *parts, "</div>"])
-
-    def as_latex(self) -> str:
-        """A LaTeX fragment that needs no packages."""
-        parts = [rf"\textbf{{{escaping.for_latex(self.title)}}}"]
-        parts += [table.as_latex() for table in self.tables]
-        parts += ["\n\\par\n".join(map(escaping.for_latex, self.notes))] if self.notes else []
-        body = "\n\\par\\bigskip\n".join(parts)
-        return f"\\begin{{flushleft}}\\footnotesize\n{body}\n\\end{{flushleft}}"
-
-    def as_csv(self) -> str:
-        """CSV with unrounded numbers. Text that a spreadsheet would run gets a leading quote."""
-        parts = [csv_lines([[self.title]]), *(table.as_csv() for table in self.tables)]
-        return "\n".join([*parts, csv_lines([[note] for note in self.notes])])
 
 
 def _note_text(note: Note) -> str:

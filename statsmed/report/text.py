@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 
+WIDTH = 80
 # Controls, line breaks, overrides of the writing direction, and halves of a character
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
