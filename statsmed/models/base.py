@@ -216,7 +216,8 @@ class MediationModel(Saveable, Model):
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns of `exog`."""
-        # statsmodels' summary tools take these for the names of a result's params.
+        # statsmodels.iolib.summary names a result's params by results.model.exog_names, with no
+        # other hook. Users read that same attribute for the covariates, so only the caller differs.
         if sys._getframe(1).f_globals.get("__name__", "").startswith("statsmodels.iolib"):
             return self.data.param_names
         return self.data.xnames

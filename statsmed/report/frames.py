@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed.report.tables import Cell, Number, Table
+from statsmed.report.tables import Cell, Exported, Number, Table
 from statsmed.report.text import WIDTH, wrap
 
 
@@ -38,7 +38,7 @@ class NotedFrame(pd.DataFrame):
             return super()._repr_html_()
 
 
-class NamedContrasts(ContrastResults):
+class NamedContrasts(Exported, ContrastResults):
     """statsmodels' t tests, with each constraint written out as its name."""
 
     def __init__(self, names: Sequence[str], **results: Any) -> None:
@@ -59,8 +59,5 @@ class NamedContrasts(ContrastResults):
         ]
         return Table(rows, header, plain.title or "")
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    def _content(self) -> Table:
+        return self.summary()

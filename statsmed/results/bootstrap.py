@@ -7,11 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from statsmed._options import (
-    check_flag,
-    counted,
-    strict_keywords,
-)
+from statsmed._options import check_flag, counted, strict_keywords
 from statsmed.analyses import scales
 from statsmed.analyses.bootstrap import METHODS, failure_notes
 from statsmed.analyses.proportions import proportions_mediated
@@ -21,10 +17,10 @@ from statsmed.errors import Note, StatsmedError
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary, interval_table
-from statsmed.report.tables import Table
+from statsmed.report.summary import interval_table
 from statsmed.results import facts
 from statsmed.results.reporting import Reported
+from statsmed.results.surface import Parts
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import Covariance
@@ -54,6 +50,8 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
     Name: estimate, dtype: float64
     """
 
+    _heading = "Bootstrap of a causal mediation analysis"
+
     method: str
     failures: dict[str, int]
     draws: Array
@@ -64,16 +62,10 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
     #: The fit's, for the degrees of freedom of any contrast. Files of version 1 have none.
     fit_covariance: Covariance | None
 
-    @property
-    def _labels(self) -> Labels:
-        return self.labels
-
     def _df(self, contrasts: Array) -> Array:
         if self.fit_covariance is not None:
             return self.fit_covariance.degrees_of_freedom(contrasts)
-        same_means = ((contrasts != 0)[:, None] == (self.labels.estimand.contrasts != 0)).all(
-            axis=2
-        )
+        same_means = ((contrasts != 0)[:, None] == (self._estimand.contrasts != 0)).all(axis=2)
         return np.where(same_means.any(axis=1), self.df[same_means.argmax(axis=1)], self.df.min())
 
     @property
@@ -97,20 +89,19 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
     def _distribution(
         self, contrasts: Array, names: list[str] | None = None, scale: str = "difference"
     ) -> Distribution:
-        estimates = scales.linked(self._estimates, scale, self.labels)
-        symmetric = self.method == "multiplier"
+        estimates, symmetric = self._linked(scale), self.method == "multiplier"
         return Distribution.of(estimates, self._linked_draws(scale), contrasts, names, symmetric)
 
     @property
     def _own(self) -> Distribution:
-        return self._distribution(self.labels.estimand.contrasts, self.labels.estimand.names)
+        return self._distribution(self._estimand.contrasts, self._estimand.names)
 
     def _frame(
         self, estimand: Estimand, alpha: float, scale: str, simultaneous: bool = False
     ) -> pd.DataFrame:
         check_flag("simultaneous", simultaneous)
         own = self._distribution(estimand.contrasts, estimand.names, scale)
-        df = scales.linked(self._estimates, scale, self.labels).df(estimand.contrasts)
+        df = self._linked(scale).df(estimand.contrasts)
         return scales.unlinked_frame(own.frame(alpha, df if simultaneous else None), scale)
 
     def _proportions(self, estimand: Estimand, alpha: float) -> pd.DataFrame:
@@ -136,11 +127,6 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
     def replicates(self) -> pd.DataFrame:
         """The effects in each replicate that was fitted."""
         return self._own.replicates
-
-    @property
-    def params(self) -> pd.Series:
-        """The original estimates."""
-        return self._own.params
 
     @property
     def bse(self) -> pd.Series:
@@ -176,23 +162,21 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
 
         `scale` is as for `effects`.
         """
-        return self._frame(self.labels.estimand, alpha, scale, simultaneous)
+        return self._frame(self._estimand, alpha, scale, simultaneous)
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
-        """Intervals for each effect, and for all at once."""
-        single, joint = (
-            self.summary_frame(alpha, simultaneous=each, scale=scale) for each in (False, True)
-        )
-        lines = facts.data_facts(self.labels) + facts.method_facts(self.fit)
-        lines.append(["Bootstrap:", f"{METHODS[self.method]}, by {self.units}"])
-        lines.append(["Replicates:", f"{self.reps}, of which {self.n_failed} failed"])
-        tables = [
-            Table(lines + facts.scale_facts(self.labels, scale)),
-            interval_table(single, alpha, "Each effect on its own"),
-            interval_table(joint, alpha, "Simultaneous"),
-            facts.meanings_table(self.labels),
+    def _method_facts(self) -> facts.Lines:
+        return [
+            *facts.method_facts(self.fit),
+            ["Bootstrap:", f"{METHODS[self.method]}, by {self.units}"],
+            ["Replicates:", f"{self.reps}, of which {self.n_failed} failed"],
         ]
+
+    def _parts(self, alpha: float, scale: str) -> Parts:
+        for title, joint in ("Each effect on its own", False), ("Simultaneous", True):
+            yield interval_table(self._frame(self._estimand, alpha, scale, joint), alpha, title)
+        yield facts.meanings_table(self.labels)
+
+    def _notes(self) -> list[Note]:
         notes = [*failure_notes(self.failures, self.reps), *self.fit.notes]
         if self.method != "multiplier" and np.nanmin(self.df) < _FEW_DF:
             text = (
@@ -201,4 +185,4 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
                 "fit's own."
             )
             notes.append(Note(text))
-        return Summary("Bootstrap of a causal mediation analysis", tables, notes)
+        return notes

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from statsmed._options import check_alpha, counted, listed, strict_keywords
-from statsmed.analyses import scales
+from statsmed._options import counted, listed, strict_keywords
 from statsmed.analyses.inference import TIDY_COLUMNS
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, StatsmedError
@@ -18,11 +17,11 @@ from statsmed.estimands.chains import Effect
 from statsmed.formula.parser import caller_scope
 from statsmed.report import figures, rounding
 from statsmed.report.frames import NotedFrame
-from statsmed.report.summary import Summary, interval_header
+from statsmed.report.summary import interval_header
 from statsmed.report.tables import Cell, Number, Table, fixed, number
-from statsmed.results import diagnostics, facts, plots
+from statsmed.results import diagnostics, facts
 from statsmed.results.mediation import MediationResults
-from statsmed.results.reporting import Shown
+from statsmed.results.surface import UNLABELLED, Estimated, Parts
 from statsmed.storage.saveable import Saveable
 
 if TYPE_CHECKING:
@@ -30,11 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Key = tuple[str, str]
-
-
-def method_label(key: Key, labels: Mapping[str, str] | None = None) -> str:
-    method, estimator = ((labels or {}).get(name, name) for name in key)
-    return method if key[1] == "regression" else f"{method} ({estimator})"
 
 
 def _imbalance(tasmd: float) -> Number:
@@ -57,11 +51,12 @@ def _side_by_side(effects: Sequence[Effect]) -> list[list[str]]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Shown, Saveable, saved_as="comparison"):
+class Comparison(Estimated, Saveable, saved_as="comparison"):
     """The results of ``model.compare()``.
 
     ``comparison["cbps", "ipw"]`` is one method's full results, and ``comparison["cbps"]`` is
     those of its first estimator. Iterating gives the (method, estimator) pairs that have results.
+    The summary shows methods that give the same numbers once.
 
     Attributes
     ----------
@@ -82,6 +77,8 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
     9    logit      0.19
     """
 
+    _heading = "Causal mediation analysis by several methods"
+
     results: dict[Key, MediationResults]
     failures: dict[Key, str]
     order: tuple[Key, ...]
@@ -92,7 +89,7 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
             if key in (candidate, candidate[0]):
                 if candidate in self.failures:
                     raise StatsmedError(
-                        f"{method_label(candidate)} failed. {self.failures[candidate]}"
+                        f"{self._name(candidate)} failed. {self.failures[candidate]}"
                     )
                 return self.results[candidate]
         raise OptionError(f"{key!r} was not compared. Choose from: {self.order}.")
@@ -103,32 +100,23 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
     def __contains__(self, key: object) -> bool:
         return any(key in (fitted, fitted[0]) for fitted in self.results)
 
-    @property
-    def _labels(self) -> Labels:
-        return self.labels
-
     def _gist(self) -> str:
         methods = listed(dict.fromkeys(method for method, _ in self.results))
         failed = f"{counted(len(self.failures), 'fit')} failed" * bool(self.failures)
         return "; ".join(filter(None, [methods, failed]))
 
-    def _frames(self, alpha: float, scale: str) -> dict[Key, pd.DataFrame]:
-        check_alpha(alpha)
-        scales.is_ratio(scale)
-        frames = {}
-        for key, each in self.results.items():
-            with facts.concerning(method_label(key)):
-                frames[key] = each.effects(scale, alpha)
-        return frames
+    @property
+    def _members(self) -> dict[Key, MediationResults]:
+        return self.results
 
-    @strict_keywords
-    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
-        """Long, with method, estimator, effect and the tidy columns; NaN for a failed method.
+    def _name(self, key: Key, named: Mapping[str, str] = UNLABELLED) -> str:
+        whole = key[0] if key[1] == "regression" else "{} ({})".format(*key)
+        method, estimator = (named.get(name, name) for name in key)
+        return named.get(whole, method if key[1] == "regression" else f"{method} ({estimator})")
 
-        `scale` is as for `MediationResults.effects`.
-        """
+    def _joined(self, frames: dict[Key, pd.DataFrame]) -> pd.DataFrame:
         blank = pd.DataFrame(index=self.labels.estimand.names, columns=TIDY_COLUMNS, dtype=float)
-        frames = dict.fromkeys(self.order, blank) | self._frames(alpha, scale)
+        frames = dict.fromkeys(self.order, blank) | frames
         return pd.concat(frames, names=["method", "estimator", "effect"]).reset_index()
 
     def diagnostics(self) -> pd.DataFrame:
@@ -142,39 +130,23 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
             rows.append([*key, *figures, self.failures.get(key, "")])
         return NotedFrame(rows, columns=["method", "estimator", "max_tasmd", "min_ess", "failure"])
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
-        """Each effect across the methods, with their balance and effective sample sizes.
+    def _method_facts(self) -> facts.Lines:
+        kinds = dict.fromkeys(each._record.inference.description for each in self.results.values())
+        return [["Covariance:", " / ".join(kinds) or "none"]]
 
-        Methods that give the same numbers are shown once.
-        """
-        frames, repeats = self._distinct(alpha, scale)
-        covariances = dict.fromkeys(
-            each._record.inference.description for each in self.results.values()
-        )
-        lines = facts.data_facts(self.labels)
-        lines.append(["Covariance:", " / ".join(covariances) or "none"])
-        lines += facts.scale_facts(self.labels, scale)
-        if repeats:
-            lines.append(["Shown once:", "; ".join(repeats)])
-        if self.failures:
-            lines.append(
-                ["No results:", ", ".join(f"{method_label(k)} failed" for k in self.failures)]
-            )
-        tables = [Table(lines)]
-        if frames:
-            meanings = facts.meanings_table(self.labels, self.labels.estimand.names).rows
-            tables += [*self._effect_tables(frames, alpha), Table(meanings + self._legend())]
-        return Summary("Causal mediation analysis by several methods", tables, self._notes())
-
-    def _distinct(self, alpha: float, scale: str) -> tuple[dict[Key, pd.DataFrame], list[str]]:
-        """The frames that repeat no earlier one, and words for the others."""
+    def _parts(self, alpha: float, scale: str) -> Parts:
         frames, alike = self._frames(alpha, scale), dict[Key, list[str]]()
         for key, frame in frames.items():
             first = next((other for other in alike if _alike(frames[other], frame)), key)
-            alike.setdefault(first, []).append(method_label(key))
-        repeats = [" = ".join(names) for names in alike.values() if len(names) > 1]
-        return {key: frames[key] for key in alike}, repeats
+            alike.setdefault(first, []).append(self._name(key))
+        if repeats := [" = ".join(names) for names in alike.values() if len(names) > 1]:
+            yield ["Shown once:", "; ".join(repeats)]
+        if self.failures:
+            yield ["No results:", ", ".join(f"{self._name(key)} failed" for key in self.failures)]
+        if frames:
+            yield from self._effect_tables({key: frames[key] for key in alike}, alpha)
+            meanings = facts.meanings_table(self.labels, self.labels.estimand.names).rows
+            yield Table(meanings + self._legend())
 
     def _effect_tables(self, frames: dict[Key, pd.DataFrame], alpha: float) -> list[Table]:
         limits = pd.concat(frames.values())[["ci_lower", "ci_upper"]].to_numpy()
@@ -190,7 +162,7 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
                 if not tables:
                     worst, size, _ = weights.loc[key]
                     cells += [_imbalance(worst), fixed(size, 1)]
-                rows.append([method_label(key), *cells])
+                rows.append([self._name(key), *cells])
             tables.append(Table(rows, header + ["worst TASMD", "smallest ESS"] * (not tables)))
         return tables
 
@@ -207,32 +179,19 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
         """Each note once, with the methods that it concerns."""
         concerned: dict[Note, list[str]] = {}
         for key, reason in self.failures.items():
-            concerned.setdefault(Note(f"failed. {reason}"), []).append(method_label(key))
+            concerned.setdefault(Note(f"failed. {reason}"), []).append(self._name(key))
         for key, each in self.results.items():
             for note in each._record.notes:
-                concerned.setdefault(note, []).append(method_label(key))
+                concerned.setdefault(note, []).append(self._name(key))
         return [
             note.prefixed("All: " if len(who) == len(self.order) > 2 else f"{', '.join(who)}: ")
             for note, who in concerned.items()
         ]
 
-    def _fitted(self) -> dict[Key, MediationResults]:
-        if not self.results:
+    def _series(self, frames: dict[Key, Any], named: Mapping[str, str]) -> dict[Key, Any]:
+        if not frames:
             raise StatsmedError("Every method failed, so there is nothing to plot. See summary().")
-        return self.results
-
-    @strict_keywords
-    def plot_effects(
-        self,
-        ax: Axes | None = None,
-        *,
-        scale: str = "difference",
-        alpha: float = 0.05,
-        labels: Mapping[str, str] | None = None,
-    ) -> Figure:
-        """Plot every method's effects and intervals, and return the figure."""
-        self._fitted()
-        return plots.plot_effects(self._frames(alpha, scale), self.labels, ax, scale, alpha, labels)
+        return frames
 
     @strict_keywords
     def plot_balance(
@@ -249,10 +208,8 @@ class Comparison(Shown, Saveable, saved_as="comparison"):
         The other options are as for `MediationResults.plot_balance`.
         """
         # A method's estimators share its weights.
-        fits, scope = (
-            {method: each for (method, _), each in self._fitted().items()},
-            caller_scope(2),
-        )
+        fits = {method: each for (method, _), each in self._series(self.results, {}).items()}
+        scope = caller_scope(2)
         frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
         titles = diagnostics.panel_titles(self.labels.estimand)
         return figures.plot_balance(frames, titles, ax, max_terms=max_terms, labels=labels)

@@ -50,20 +50,8 @@ class EffectResults(Reported, Saveable, LikelihoodModelResults):
         self._use_t = use_t
 
     @property
-    def _estimates(self) -> Estimates:
-        raise NotImplementedError
-
-    @property
     def _labels(self) -> Labels:
         return self.model.labels
-
-    @property
-    def _estimand(self) -> Estimand:
-        return self._labels.estimand
-
-    def _linked(self, scale: str) -> Estimates:
-        """The means on the scale where effects are differences."""
-        return scales.linked(self._estimates, scale, self._labels)
 
     def _frame_with_df(self, estimand: Estimand, alpha: float, scale: str) -> pd.DataFrame:
         own = self._linked(scale)
@@ -101,11 +89,6 @@ class EffectResults(Reported, Saveable, LikelihoodModelResults):
     @use_t.setter
     def use_t(self, value: bool) -> None:
         raise OptionError("use_t is fixed. Pass it to fit() or to get_robustcov_results().")
-
-    @property
-    def params(self) -> pd.Series:
-        """The effects."""
-        return pd.Series(self._estimates.values(self._estimand.contrasts), self._estimand.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -179,14 +162,6 @@ class EffectResults(Reported, Saveable, LikelihoodModelResults):
                 f"{counted(len(names), 'column')}, or effects' names or positions in column."
             ) from error
         return covariance + np.where(spoilt > 0, np.nan, 0)
-
-    @strict_keywords
-    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
-        """The effects, with columns estimate, std_err, statistic, pvalue, ci_lower, ci_upper.
-
-        `scale` is as for `effects`.
-        """
-        return self.effects(scale, alpha)
 
     @strict_keywords
     def t_test(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pandas as pd
 from statsmed._options import counted, listed
 from statsmed.analyses import scales
 from statsmed.design.record import Labels
-from statsmed.errors import OptionError, StatsmedError
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
 from statsmed.report.labels import checked_labels, term_label
@@ -48,17 +46,6 @@ def scale_facts(labels: Labels, scale: str) -> Lines:
         return []
     text = "Effects multiply, and tests and intervals are built on the log scale."
     return [["Scale:", f"{scales.wording(labels, scale)}. {text}"]]
-
-
-@contextmanager
-def concerning(part: str) -> Iterator[None]:
-    """Say which of several results an error is about."""
-    try:
-        yield
-    except StatsmedError as error:
-        if not isinstance(error, OptionError):
-            error.args = (f"For {part}: {error}",)
-        raise
 
 
 def data_facts(labels: Labels) -> Lines:

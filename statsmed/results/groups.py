@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,26 +15,22 @@ from statsmed.analyses import scales
 from statsmed.analyses.groups import side_by_side
 from statsmed.analyses.inference import joint_test
 from statsmed.design.record import Labels
-from statsmed.errors import Note, OptionError
+from statsmed.errors import Note, OptionError, concerning
 from statsmed.numerics.linalg import Array
-from statsmed.report.labels import checked_labels, term_label
-from statsmed.report.summary import Summary, inference_table
+from statsmed.report.labels import term_label
+from statsmed.report.summary import inference_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
-from statsmed.results import facts, plots
-from statsmed.results.reporting import Shown
+from statsmed.results import facts
+from statsmed.results.surface import UNLABELLED, Estimated, Parts
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupResults(Shown, Saveable, saved_as="group results"):
+class GroupResults(Estimated, Saveable, saved_as="group results"):
     """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
 
-    Iterating gives the levels.
+    Iterating gives the levels. The summary adds the differences and the tests of equality.
 
     Attributes
     ----------
@@ -52,6 +48,8 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
       group effect  estimate
     0  male    ATE      0.96
     """
+
+    _heading = "Causal mediation analysis by group"
 
     by: str
     results: dict[Any, Any]
@@ -72,30 +70,33 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
     def __len__(self) -> int:
         return len(self.results)
 
-    @property
-    def _labels(self) -> Labels:
-        return self.labels
-
     def _gist(self) -> str:
         return f"by {self.by}: {listed(self.results, 5)}"
 
-    def _title(self, level: Any, labels: Mapping[str, str] | None = None) -> str:
-        named = checked_labels(labels)
-        text = f"{term_label(self.by, named)} = {named.get(str(level), level)}"
-        return named.get(f"{self.by} = {level}", text)
+    @property
+    def _members(self) -> dict[Any, Any]:
+        return self.results
 
-    def _frames(self, alpha: float, scale: str) -> dict[Any, pd.DataFrame]:
-        frames = {}
-        for level, each in self.results.items():
-            with facts.concerning(self._title(level)):
-                frames[level] = each.effects(scale, alpha)
-        return frames
+    def _name(self, key: Any, named: Mapping[str, str] = UNLABELLED) -> str:
+        text = f"{term_label(self.by, named)} = {named.get(str(key), key)}"
+        return named.get(f"{self.by} = {key}", text)
+
+    def _joined(self, frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+        stacked = pd.concat(frames.values()).rename_axis("effect").reset_index()
+        stacked.insert(0, "group", [level for level, own in frames.items() for _ in own.index])
+        return stacked
+
+    def _series(self, frames: dict[Any, pd.DataFrame], named: Mapping[str, str]) -> dict[Any, Any]:
+        titled = {self._name(level, named): frame for level, frame in frames.items()}
+        if len(titled) < len(frames):
+            raise OptionError("Two groups have the same label. Give each its own in labels=.")
+        return titled
 
     def _linked(self, scale: str) -> Estimates:
         """All the groups' means, on the scale where effects are differences."""
         fits, slopes = [], []
         for level, each in self.results.items():
-            with facts.concerning(self._title(level)):
+            with concerning(self._name(level)):
                 fits.append(each._linked(scale))
             slopes.append(scales.link(each._estimates.means, scale)[1])
         return side_by_side(fits, self.covariance * np.outer(slopes, slopes), self.max_df)
@@ -108,14 +109,6 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
         identity, position = np.eye(len(levels)), levels.index(reference)
         differences = np.delete(identity - identity[position], position, axis=0)
         return np.kron(differences, effects), levels[:position] + levels[position + 1 :]
-
-    @strict_keywords
-    def summary_frame(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
-        """Long, with columns group, effect and the tidy ones.
-
-        `scale` is as for `MediationResults.effects`.
-        """
-        return _stacked(self._frames(alpha, scale))
 
     @strict_keywords
     def differences(
@@ -132,7 +125,7 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
             level: scales.scaled_frame(estimates, own, estimand.names, alpha, scale)
             for level, own in zip(levels, np.split(contrasts, len(levels)), strict=True)
         }
-        return _stacked(frames)
+        return self._joined(frames)
 
     @strict_keywords
     def test_equality(
@@ -159,26 +152,24 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
         ).all(axis=1)
         return list(varying.index[varying])
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
-        """The effects by group, their differences, and the tests of equality, all on `scale`."""
+    def _parts(self, alpha: float, scale: str) -> Parts:
         reference, first = next(iter(self.results.items()))
         differences = self.differences(alpha=alpha, scale=scale)
-        lines = facts.data_facts(self.labels) + self._method_facts() + [["Groups:", self.by]]
-        tables = [Table(lines + facts.scale_facts(self.labels, scale))]
         for level, each in self.results.items():
-            title = f"{self._title(level)}: {self._group_facts(each)}"
-            tables.append(each._effects_table(alpha, scale, title))
+            yield each._effects_table(
+                alpha, scale, f"{self._name(level)}: {self._group_facts(each)}"
+            )
         wording = "Ratio: {} over {}" if scales.is_ratio(scale) else "Difference: {} less {}"
         for level, frame in differences.groupby("group", sort=False):
             title = wording.format(level, reference)
-            tables.append(inference_table(frame.set_index("effect"), alpha, frame["df"], title))
-        tables += [self._equality_table(first.use_t, scale), facts.meanings_table(self.labels)]
-        return Summary("Causal mediation analysis by group", tables, self._notes())
+            yield inference_table(frame.set_index("effect"), alpha, frame["df"], title)
+        yield self._equality_table(first.use_t, scale)
+        yield facts.meanings_table(self.labels)
 
     def _method_facts(self) -> facts.Lines:
         first = next(iter(self.results.values()))
-        return [*facts.method_facts(first._record.fit), ["Covariance:", first.cov_type]]
+        lines = facts.method_facts(first._record.fit)
+        return [*lines, ["Covariance:", first.cov_type], ["Groups:", self.by]]
 
     def _group_facts(self, group: Any) -> str:
         own, sizes = group.diagnostics(), facts.arm_counts(group.model.labels)
@@ -187,9 +178,9 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
 
     def _notes(self) -> list[Note]:
         return [
-            note.prefixed(f"{self._title(level)}: ")
+            note.prefixed(f"{self._name(level)}: ")
             for level, each in self.results.items()
-            for note in each._record.notes
+            for note in each._notes()
         ]
 
     def _equality_table(self, use_f: bool, scale: str) -> Table:
@@ -204,28 +195,3 @@ class GroupResults(Shown, Saveable, saved_as="group results"):
             rows.append([name, fixed(test.statistic, 2), df, pvalue(float(test.pvalue))])
         header = ["", "F" if use_f else "chi2", "df", "p-value"]
         return Table(rows, header, "Tests that the effects are equal in all groups")
-
-    @strict_keywords
-    def plot_effects(
-        self,
-        ax: Axes | None = None,
-        *,
-        scale: str = "difference",
-        alpha: float = 0.05,
-        labels: Mapping[str, str] | None = None,
-    ) -> Figure:
-        """Plot each group's effects and intervals, and return the figure.
-
-        `labels` gives the text to show for effects, the outcome, `by` and its levels.
-        """
-        frames = self._frames(alpha, scale)
-        titled = {self._title(level, labels): frame for level, frame in frames.items()}
-        if len(titled) < len(frames):
-            raise OptionError("Two groups have the same label. Give each its own in labels=.")
-        return plots.plot_effects(titled, self.labels, ax, scale, alpha, labels)
-
-
-def _stacked(frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
-    stacked = pd.concat(frames.values()).rename_axis("effect").reset_index()
-    stacked.insert(0, "group", [level for level, frame in frames.items() for _ in frame.index])
-    return stacked

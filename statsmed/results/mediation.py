@@ -13,13 +13,13 @@ from statsmed._options import Seed, check_range, strict_keywords
 from statsmed.analyses.benchmarks import measure_benchmarks
 from statsmed.analyses.bootstrap import failure_notes, replicate
 from statsmed.analyses.sensitivity import Exposure, bound
-from statsmed.errors import OptionError, StatsmedError
+from statsmed.errors import Note, OptionError, StatsmedError
 from statsmed.fitting import assemble
 from statsmed.fitting.record import Fit, Inference, Record, RowData
 from statsmed.formula.parser import caller_scope
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
-from statsmed.report.summary import Summary, interval_table
+from statsmed.report.summary import interval_table
 from statsmed.report.tables import Table
 from statsmed.results import diagnostics, facts
 from statsmed.results.bootstrap import BootstrapResults
@@ -27,6 +27,7 @@ from statsmed.results.effects import EffectResults
 from statsmed.results.learning import LearningResults
 from statsmed.results.over_time import TimeResults
 from statsmed.results.sensitivity import SensitivityResults
+from statsmed.results.surface import Parts
 from statsmed.variance.contrasts import Estimates
 from statsmed.weights.balance import Balance
 
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 
 class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="results"):
     """The effects, the weights behind them, and their diagnostics."""
+
+    _heading = "Causal mediation analysis"
 
     def __init__(self, model: Any, record: Record) -> None:
         super().__init__(model, record.inference.use_t)
@@ -144,27 +147,20 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
         """
         return diagnostics.diagnostics_frame(self._record)
 
-    @strict_keywords
-    def summary(
-        self, alpha: float = 0.05, *, title: str | None = None, scale: str = "difference"
-    ) -> Summary:
-        """The whole analysis on one page, as text, HTML, LaTeX or CSV.
-
-        `scale` is as for `effects`.
-        """
+    def _method_facts(self) -> facts.Lines:
         record = self._record
-        lines = facts.data_facts(record.labels) + facts.method_facts(record.fit)
-        lines.append(["Covariance:", record.inference.description])
-        tables = [
-            Table(lines + facts.scale_facts(record.labels, scale)),
-            self._effects_table(alpha, scale),
-            facts.meanings_table(record.labels),
-            interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend),
-            *self._follow_up_tables(),
-            *self._learner_tables(),
-            Table(facts.weight_facts(record)),
-        ]
-        return Summary(title or "Causal mediation analysis", tables, record.notes)
+        return [*facts.method_facts(record.fit), ["Covariance:", record.inference.description]]
+
+    def _parts(self, alpha: float, scale: str) -> Parts:
+        yield self._effects_table(alpha, scale)
+        yield facts.meanings_table(self._labels)
+        yield interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend)
+        yield from self._follow_up_tables()
+        yield from self._learner_tables()
+        yield Table(facts.weight_facts(self._record))
+
+    def _notes(self) -> list[Note]:
+        return list(self._record.notes)
 
     @strict_keywords
     def get_robustcov_results(

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from statsmed._options import check_choice, check_range, is_number, listed
-from statsmed.analyses import scales, splits
-from statsmed.analyses.benchmarks import multiple_of
-from statsmed.analyses.sensitivity import bias_factor
+from statsmed._options import check_choice, is_number, listed
+from statsmed.analyses import splits
 from statsmed.design.record import Labels
 from statsmed.errors import NotApplicableError, OptionError
 from statsmed.estimands.chains import Effect
 from statsmed.estimands.estimand import Estimand
 from statsmed.report import figures
-from statsmed.report.labels import checked_labels, effect_label, term_label
+from statsmed.report.labels import checked_labels, term_label
 from statsmed.results import facts
 
 if TYPE_CHECKING:
@@ -25,20 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _quantity(about: Labels, scale: str, alpha: float, labels: Mapping[str, str] | None) -> str:
+def with_interval(about: Labels, scale: str, alpha: float, labels: Mapping[str, str] | None) -> str:
     return f"{facts.quantity(about, scale, labels)}, with {facts.level(alpha)} interval"
-
-
-def plot_effects(
-    frames: Mapping[Any, pd.DataFrame],
-    about: Labels,
-    ax: Axes | None,
-    scale: str,
-    alpha: float,
-    labels: Mapping[str, str] | None,
-) -> Figure:
-    axis_label = _quantity(about, scale, alpha, labels)
-    return figures.plot_effects(frames, axis_label, ax, ratio=scales.is_ratio(scale), labels=labels)
 
 
 def diagram_effects(about: Labels, split: int | str, arm: Any) -> tuple[Estimand, list[Effect]]:
@@ -91,7 +76,7 @@ def plot_diagram(
         together = " + ".join(about.mediators)
         named.setdefault(together, listed(term_label(term, named) for term in about.mediators))
         blocks = {together: by_role["indirect"]}
-    note = _quantity(about, scale, alpha, labels) + "s."
+    note = with_interval(about, scale, alpha, labels) + "s."
     if len(about.levels) > 2:
         arms = effects[0].suffix[3:-1] or about.levels[1], about.levels[0]
         note += " Arm {} against arm {}.".format(*(named.get(arm, arm) for arm in arms))
@@ -108,36 +93,3 @@ def plot_diagram(
         digits=digits,
         note=note,
     )
-
-
-def benchmark_label(name: str, labels: Mapping[str, str] | None) -> str:
-    named, plain = checked_labels(labels), multiple_of(name)[1]
-    return named.get(name, name.removesuffix(plain) + term_label(plain, named))
-
-
-def plot_contours(
-    row: pd.Series,
-    moved: Callable[[float], float],
-    rho: float,
-    points: Mapping[str, tuple[float, float]],
-    ax: Axes | None,
-    limit: float | None,
-    quantity: str,
-    alpha: float,
-    labels: Mapping[str, str] | None,
-) -> Figure:
-    """`row` is an effect's bounds, and `moved` gives its `quantity` for a signed bias factor."""
-    if limit is None:
-        farthest = max(row["robustness_value"], *(max(point) for point in points.values()))
-        limit = float(np.clip(1.5 * farthest, 0.05, 0.95))
-    check_range("limit", limit, 0, 1)
-    grid, sign = np.linspace(0, limit, 201), 1.0 if row["estimate"] >= 0 else -1.0
-    factors = bias_factor(grid[:, None], grid, rho)
-    knots = np.linspace(0, 1, 101) ** 2 * factors.max()
-    values = np.interp(factors, knots, [moved(-sign * knot) for knot in knots])
-    name, level = effect_label(row.name, checked_labels(labels)), facts.level(alpha)
-    words, side = quantity.replace("_", " "), "Lower" if sign > 0 else "Upper"
-    title = f"{side} {words if quantity == 'bound' else f'{level} {words}'} on {name}"
-    remark = f"{name} is not significant to begin with: its {level} interval holds zero."
-    remark *= not row["robustness_value_ci"] > 0
-    return figures.plot_contours(grid, values, points, title, ax, quantity=words, remark=remark)

@@ -10,17 +10,17 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from statsmed._options import counted, strict_keywords
+from statsmed._options import counted
 from statsmed.analyses.pooling import pooled, rubin
 from statsmed.errors import DataWarning, Note
 from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
 from statsmed.results.effects import EffectResults
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.sensitivity import SensitivityResults
+from statsmed.results.surface import Parts, Shown
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 
@@ -46,13 +46,6 @@ def _first_notes(notes: Sequence[Sequence[Note]]) -> list[Note]:
     return [Note(f"{len(noted)} of the {len(notes)} fits {verb} notes. The first:"), *noted[0]]
 
 
-def _pooling_facts(covariance: str, count: int) -> facts.Lines:
-    return [
-        ["Covariance:", f"{covariance} in each fit; Barnard-Rubin df"],
-        ["Imputations:", str(count)],
-    ]
-
-
 def _without_data(results: Sequence[Result]) -> tuple[Result, ...]:
     copies = tuple(map(copy.copy, results))
     for each in copies:
@@ -60,14 +53,40 @@ def _without_data(results: Sequence[Result]) -> tuple[Result, ...]:
     return copies
 
 
-class PooledResults(EffectResults, saved_as="pooled results"):
+class _Pooled(Shown):
+    """What pooling adds to any kind of result."""
+
+    imputations: Sequence[Any]
+
+    @property
+    def _imputations(self) -> Sequence[Any]:
+        return self.imputations
+
+    def _linked(self, scale: str) -> Estimates:
+        return pooled([each._linked(scale) for each in self._imputations])
+
+    def _gist(self) -> str:
+        return f"{len(self._imputations)} imputations; {super()._gist()}"
+
+    def _warnings(self) -> list[Note]:
+        return identical_notes([each._linked("difference").means for each in self._imputations])
+
+    def _notes(self) -> list[Note]:
+        return self._warnings() + _first_notes([each._notes() for each in self._imputations])
+
+
+class PooledResults(_Pooled, EffectResults, saved_as="pooled results"):
     """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
+
+    Ratios are pooled on the log scale.
 
     Attributes
     ----------
     results : tuple of MediationResults
         The fits that were pooled.
     """
+
+    _heading = "Causal mediation analysis, pooled over imputations"
 
     def __init__(self, results: Sequence[MediationResults]) -> None:
         self.results = tuple(results)
@@ -77,11 +96,9 @@ class PooledResults(EffectResults, saved_as="pooled results"):
     def _estimates(self) -> Estimates:
         return self._linked("difference")
 
-    def _linked(self, scale: str) -> Estimates:
-        return pooled([each._linked(scale) for each in self.results])
-
-    def _gist(self) -> str:
-        return f"{len(self.results)} imputations; {super()._gist()}"
+    @property
+    def _imputations(self) -> Sequence[MediationResults]:
+        return self.results
 
     @property
     def nobs(self) -> int:
@@ -102,31 +119,23 @@ class PooledResults(EffectResults, saved_as="pooled results"):
         fits = (each._linked(scale).of(self._estimand.contrasts) for each in self.results)
         return pd.Series(rubin(fits)[3], self._estimand.names)
 
-    def _warnings(self) -> list[Note]:
-        return identical_notes([each._estimates.means for each in self.results])
-
     def sensitivity(self, *args: Any, **options: Any) -> PooledSensitivityResults:
         """`MediationResults.sensitivity` of every fit, pooled."""
         bounds = [each.sensitivity(*args, **options) for each in self.results]
         return PooledSensitivityResults._restored(bounds)
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
-        """The pooled effects, with the fraction of missing information.
-
-        `scale` is as for `effects`. Ratios are pooled on the log scale.
-        """
-        lines = facts.data_facts(self._labels) + facts.method_facts(self.results[0]._record.fit)
-        lines += _pooling_facts(self.cov_type, len(self.results))
-        fractions: list[list[Cell]] = [["", *(fixed(value, 3) for value in self._fractions(scale))]]
-        tables = [
-            Table(lines + facts.scale_facts(self._labels, scale)),
-            self._effects_table(alpha, scale),
-            Table(fractions, ["", *self._estimand.names], "Fraction of missing information"),
-            facts.meanings_table(self._labels),
+    def _method_facts(self) -> facts.Lines:
+        return [
+            *facts.method_facts(self.results[0]._record.fit),
+            ["Covariance:", f"{self.cov_type} in each fit; Barnard-Rubin df"],
+            ["Imputations:", str(len(self.results))],
         ]
-        notes = self._warnings() + _first_notes([each._record.notes for each in self.results])
-        return Summary("Causal mediation analysis, pooled over imputations", tables, notes)
+
+    def _parts(self, alpha: float, scale: str) -> Parts:
+        yield self._effects_table(alpha, scale)
+        fractions: list[list[Cell]] = [["", *(fixed(value, 3) for value in self._fractions(scale))]]
+        yield Table(fractions, ["", *self._estimand.names], "Fraction of missing information")
+        yield facts.meanings_table(self._labels)
 
     def remove_data(self) -> None:
         """Forget everything about single rows. The fits given to `pool` are not affected."""
@@ -135,7 +144,7 @@ class PooledResults(EffectResults, saved_as="pooled results"):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PooledGroupResults(GroupResults, saved_as="pooled group results"):
+class PooledGroupResults(_Pooled, GroupResults, saved_as="pooled group results"):
     """Effects by group, and their differences, pooled. ``groups[level]`` is a `PooledResults`.
 
     Attributes
@@ -153,16 +162,8 @@ class PooledGroupResults(GroupResults, saved_as="pooled group results"):
         covariance = pooled([each._linked("difference") for each in imputations]).covariance
         return cls(first.by, results, covariance, first.max_df, first.labels, tuple(imputations))
 
-    def _linked(self, scale: str) -> Estimates:
-        return pooled([each._linked(scale) for each in self.imputations])
-
-    def _gist(self) -> str:
-        return f"{len(self.imputations)} imputations; {super()._gist()}"
-
     def _method_facts(self) -> facts.Lines:
-        first = next(iter(self.results.values())).results[0]
-        pooling = _pooling_facts(first.cov_type, len(self.imputations))
-        return facts.method_facts(first._record.fit) + pooling
+        return [*next(iter(self.results.values()))._method_facts(), ["Groups:", self.by]]
 
     def _group_facts(self, group: PooledResults) -> str:
         varying = len({each.nobs for each in group.results}) > 1
@@ -170,19 +171,13 @@ class PooledGroupResults(GroupResults, saved_as="pooled group results"):
         fraction = group.fraction_missing_info.max()
         return f"{size}; fraction of missing information up to {fraction:.3f}"
 
-    def _warnings(self) -> list[Note]:
-        return identical_notes([each._linked("difference").means for each in self.imputations])
-
-    def _notes(self) -> list[Note]:
-        return self._warnings() + _first_notes([each._notes() for each in self.imputations])
-
     def remove_data(self) -> None:
         """Forget everything about single rows. The results given to `pool` are not affected."""
         vars(self).update(vars(self._restored(_without_data(self.imputations))))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PooledSensitivityResults(SensitivityResults, saved_as="pooled sensitivity results"):
+class PooledSensitivityResults(_Pooled, SensitivityResults, saved_as="pooled sensitivity results"):
     """Bounds pooled over imputations. A benchmark's strengths and changes are their averages.
 
     Attributes
@@ -214,9 +209,6 @@ class PooledSensitivityResults(SensitivityResults, saved_as="pooled sensitivity 
 
     def _change(self, name: str, scale: str) -> Array:
         return np.mean([each._change(name, scale) for each in self.imputations], axis=0)
-
-    def _gist(self) -> str:
-        return f"{len(self.imputations)} imputations; {super()._gist()}"
 
     def _method_facts(self) -> facts.Lines:
         return [*super()._method_facts(), ["Imputations:", str(len(self.imputations))]]

@@ -9,39 +9,31 @@ import pandas as pd
 
 from statsmed._options import check_flag, strict_keywords
 from statsmed.analyses import scales, splits
-from statsmed.design.record import Labels
 from statsmed.estimands.estimand import Estimand
 from statsmed.report.frames import NotedFrame
 from statsmed.results import facts, plots
+from statsmed.results.surface import Estimated
+from statsmed.variance.contrasts import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Shown:
-    """Prints as one line, and shows its summary in a notebook."""
-
-    summary: Any
+class Reported(Estimated):
+    """One set of means, with their covariance. An `estimand` here has any effects of them."""
 
     @property
-    def _labels(self) -> Labels:
+    def _estimates(self) -> Estimates:
         raise NotImplementedError
 
-    def _gist(self) -> str:
-        raise NotImplementedError
+    @property
+    def _estimand(self) -> Estimand:
+        return self._labels.estimand
 
-    def __repr__(self) -> str:
-        return facts.headline(self, self._labels, self._gist())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-class Reported(Shown):
-    """An `estimand` here has the result's own means, and any effects of them."""
-
-    params: Any
+    def _linked(self, scale: str) -> Estimates:
+        """The means on the scale where effects are differences."""
+        return scales.linked(self._estimates, scale, self._labels)
 
     def _frame(self, estimand: Estimand, alpha: float, scale: str) -> pd.DataFrame:
         raise NotImplementedError
@@ -51,6 +43,11 @@ class Reported(Shown):
 
     def _gist(self) -> str:
         return facts.estimates_in_brief(self.params)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, as estimated from the whole sample."""
+        return pd.Series(self._estimates.values(self._estimand.contrasts), self._estimand.names)
 
     @strict_keywords
     def effects(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
@@ -75,7 +72,7 @@ class Reported(Shown):
         ATE       1.26      0.86
         NIE1      1.38      1.08
         """
-        return self._frame(self._labels.estimand, alpha, scale)
+        return self._frame(self._estimand, alpha, scale)
 
     @strict_keywords
     def average_effects(self, alpha: float = 0.05, *, scale: str = "difference") -> pd.DataFrame:
@@ -98,7 +95,7 @@ class Reported(Shown):
         NDE      0.22     -0.02      0.46
         NIE      0.21      0.07      0.35
         """
-        return self._frame(splits.averaged(self._labels.estimand), alpha, scale)
+        return self._frame(splits.averaged(self._estimand), alpha, scale)
 
     @strict_keywords
     def proportion_mediated(self, alpha: float = 0.05, *, average: bool = False) -> pd.DataFrame:
@@ -116,10 +113,8 @@ class Reported(Shown):
             Take the indirect effects of `average_effects`.
         """
         check_flag("average", average)
-        estimand = self._labels.estimand
-        return NotedFrame(
-            self._proportions(splits.averaged(estimand) if average else estimand, alpha)
-        )
+        estimand = splits.averaged(self._estimand) if average else self._estimand
+        return NotedFrame(self._proportions(estimand, alpha))
 
     @strict_keywords
     def e_values(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -153,24 +148,8 @@ class Reported(Shown):
         NIE1     2.10        1.38
         """
         scales.require_risk(self._labels)
-        effects = self._labels.estimand.having("total", "direct", "indirect", "block", "controlled")
+        effects = self._estimand.having("total", "direct", "indirect", "block", "controlled")
         return scales.e_values(self.effects("ratio", alpha).loc[[each.name for each in effects]])
-
-    @strict_keywords
-    def plot_effects(
-        self,
-        ax: Axes | None = None,
-        *,
-        scale: str = "difference",
-        alpha: float = 0.05,
-        labels: Mapping[str, str] | None = None,
-    ) -> Figure:
-        """Plot the effects with their intervals, and return the figure.
-
-        `labels` gives the text to show for effects, blocks and the outcome.
-        """
-        frames = {"": self.effects(scale, alpha)}
-        return plots.plot_effects(frames, self._labels, ax, scale, alpha, labels)
 
     @strict_keywords
     def plot_diagram(

@@ -10,22 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from statsmed._options import (
-    check_alpha,
-    check_choice,
-    strict_keywords,
-)
+from statsmed._options import check_alpha, check_choice, check_range, strict_keywords
 from statsmed.analyses import scales as scaling
+from statsmed.analyses.benchmarks import multiple_of
 from statsmed.analyses.inference import critical_values
 from statsmed.analyses.sensitivity import Exposure, bias_factor, equal_strength
 from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError
 from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary
-from statsmed.report.tables import Table
-from statsmed.results import facts, plots, sensitivity_summary
-from statsmed.results.reporting import Shown
+from statsmed.report import figures
+from statsmed.report.labels import checked_labels, effect_label, term_label
+from statsmed.results import facts, sensitivity_summary
+from statsmed.results.surface import Parts, Shown
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import combine, standard_errors
 
@@ -48,6 +45,8 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         The assumed correlation of its two effects.
     """
 
+    _heading = "Sensitivity to mediator-outcome confounding"
+
     cf_y: float
     cf_d: float
     rho: float
@@ -62,10 +61,6 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
     changes: dict[str, Array]
     #: The covariance, in words
     inference: str
-
-    @property
-    def _labels(self) -> Labels:
-        return self.labels
 
     def _gist(self) -> str:
         return self._assumed
@@ -210,22 +205,17 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
             marks += ((without < lower - slack) | (without > upper + slack)).tolist()
         return marks
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05, *, scale: str = "difference") -> Summary:
-        """The bounds, the robustness values and the benchmarks."""
-        lines = facts.data_facts(self.labels) + self._method_facts()
-        lines += [*facts.scale_facts(self.labels, scale), ["Confounder:", self._assumed]]
-        lines += sensitivity_summary.strengths_in_words(self.cf_y, self.cf_d, self.rho)
+    def _parts(self, alpha: float, scale: str) -> Parts:
         marks = self.benchmark_frame(alpha, scale=scale).assign(exceeds=self._exceeding(scale))
-        tables = [
-            Table(lines),
-            sensitivity_summary.bounds_table(self.summary_frame(alpha, scale=scale), alpha),
-            *sensitivity_summary.benchmark_tables(marks, alpha),
-            facts.meanings_table(self.labels, self._exposure.effects),
-        ]
-        remarks = sensitivity_summary.remarks(marks, scaling.is_ratio(scale))
-        title = "Sensitivity to mediator-outcome confounding"
-        return Summary(title, tables, [*remarks, *self.notes])
+        yield ["Confounder:", self._assumed]
+        yield from sensitivity_summary.strengths_in_words(self.cf_y, self.cf_d, self.rho)
+        yield sensitivity_summary.bounds_table(self.summary_frame(alpha, scale=scale), alpha)
+        yield from sensitivity_summary.benchmark_tables(marks, alpha)
+        yield facts.meanings_table(self.labels, self._exposure.effects)
+        yield from map(Note, sensitivity_summary.remarks(marks, scaling.is_ratio(scale)))
+
+    def _notes(self) -> list[Note]:
+        return list(self.notes)
 
     @strict_keywords
     def plot_contours(
@@ -257,15 +247,26 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         position, row = self._exposure.effects.index(effect), self.summary_frame(alpha).loc[effect]
         if np.isnan(row["estimate"]):
             raise OptionError(f"The data cannot identify {effect}. Choose another effect.")
-        points = {"assumed": (self.cf_d, self.cf_y)}
+        named, points = checked_labels(labels), {"assumed": (self.cf_d, self.cf_y)}
         for name, own in self.strengths.items():
             cf_y, cf_d = own[self._exposure.which[position]]
-            points[f"as {plots.benchmark_label(name, labels)}"] = cf_d, cf_y
-
-        def moved(shift: float) -> float:
-            bound = quantity == "bound"
-            return (self._bound(shift, "difference") if bound else self._limits(shift, alpha))[
-                position
-            ]
-
-        return plots.plot_contours(row, moved, self.rho, points, ax, limit, quantity, alpha, labels)
+            plain = multiple_of(name)[1]
+            label = named.get(name, name.removesuffix(plain) + term_label(plain, named))
+            points[f"as {label}"] = cf_d, cf_y
+        if limit is None:
+            farthest = max(row["robustness_value"], *(max(point) for point in points.values()))
+            limit = float(np.clip(1.5 * farthest, 0.05, 0.95))
+        check_range("limit", limit, 0, 1)
+        grid, sign = np.linspace(0, limit, 201), 1.0 if row["estimate"] >= 0 else -1.0
+        factors, bound = bias_factor(grid[:, None], grid, self.rho), quantity == "bound"
+        knots = np.linspace(0, 1, 101) ** 2 * factors.max()
+        moved = [
+            self._bound(k, "difference") if bound else self._limits(k, alpha) for k in -sign * knots
+        ]
+        values = np.interp(factors, knots, [each[position] for each in moved])
+        name, level = effect_label(effect, named), facts.level(alpha)
+        words, side = quantity.replace("_", " "), "Lower" if sign > 0 else "Upper"
+        title = f"{side} {words if bound else f'{level} {words}'} on {name}"
+        remark = f"{name} is not significant to begin with: its {level} interval holds zero."
+        remark *= not row["robustness_value_ci"] > 0
+        return figures.plot_contours(grid, values, points, title, ax, quantity=words, remark=remark)

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from statsmed._options import check_alpha, strict_keywords
+from statsmed._options import check_choice, strict_keywords
 from statsmed.analyses.inference import joint_test, tidy
 from statsmed.design.record import Labels
+from statsmed.errors import Note
 from statsmed.numerics.linalg import Array
-from statsmed.report.summary import Summary
 from statsmed.report.tables import Cell, Table, number, pvalue
-from statsmed.results import facts
+from statsmed.results.surface import Parts, Shown
 from statsmed.variance.contrasts import Estimates, combine
 
 
-class SpecificationTest:
+class SpecificationTest(Shown):
     """The result of ``res.specification_test()``: do the effects move under a learner?
 
     Attributes
@@ -27,6 +27,8 @@ class SpecificationTest:
     df : int
         The number of effects that do not follow from the others.
     """
+
+    _heading = "Does a flexible outcome regression move the effects?"
 
     def __init__(self, flexible: Array, moved: Estimates, labels: Labels) -> None:
         contrasts, self.labels = labels.estimand.contrasts, labels
@@ -45,26 +47,21 @@ class SpecificationTest:
         frame.insert(0, "fitted", self._flexible - frame["estimate"])
         return frame
 
-    @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Each effect both ways, and what the joint test means."""
-        check_alpha(alpha)
+    def _parts(self, alpha: float, scale: str) -> Parts:
+        check_choice("scale", scale, ["difference"])
+        yield ["Joint test:", self._joint]
         rows: list[list[Cell]] = [
             [str(name), *map(number, row.iloc[:4]), pvalue(row["pvalue"])]
             for name, row in self.summary_frame(alpha).iterrows()
         ]
-        verdict = (
+        yield Table(rows, ["", "fitted", "flexible", "difference", "std err", "p-value"])
+        yield Note(
             "The effects move by more than chance, so the formula misses something that matters. "
             "Report fit(outcome_learner='auto'), or add terms and test again."
             if self.pvalue < alpha
             else "The effects do not move by more than chance. That is no proof that the formula "
             "is right, and says nothing of hidden confounding."
         )
-        tables = [
-            Table([*facts.data_facts(self.labels), ["Joint test:", self._joint]]),
-            Table(rows, ["", "fitted", "flexible", "difference", "std err", "p-value"]),
-        ]
-        return Summary("Does a flexible outcome regression move the effects?", tables, [verdict])
 
     @property
     def _joint(self) -> str:
@@ -72,6 +69,3 @@ class SpecificationTest:
 
     def __repr__(self) -> str:
         return f"<SpecificationTest: {self._joint}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

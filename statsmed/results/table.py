@@ -11,14 +11,13 @@ import pandas as pd
 from statsmed._options import check_alpha, check_choice, check_flag, listed, strict_keywords
 from statsmed.analyses import splits
 from statsmed.analyses.proportions import parts_of_total
-from statsmed.errors import NotApplicableError, OptionError
+from statsmed.errors import NotApplicableError, OptionError, concerning
 from statsmed.estimands.estimand import Estimand
 from statsmed.report.journal import JournalTable, texts
 from statsmed.report.labels import checked_labels, effect_label
-from statsmed.results import facts
-from statsmed.results.comparison import Comparison, method_label
-from statsmed.results.groups import GroupResults
+from statsmed.results.comparison import Comparison
 from statsmed.results.reporting import Reported
+from statsmed.results.surface import Estimated
 from statsmed.results.table_notes import SHARE, table_notes
 
 
@@ -96,7 +95,7 @@ def table(
     rows = _rows(estimands, effects, average, proportion)
     frames = {}
     for title, each in columns.items():
-        with facts.concerning(title):
+        with concerning(title):
             frames[title] = _frame(each, rows, alpha, scale)
     shares = _share_labels(rows, estimands, named)
     shown = {row: effect_label(row, shares | named) for row in rows}
@@ -124,23 +123,16 @@ def _columns(results: Any, named: dict[str, str], failures: list[str]) -> dict[s
         given = [("", results)]
     columns = []
     for title, each in given:
-        prefix = f"{title}: " * bool(title)
-        if isinstance(each, GroupResults):
-            columns += [(prefix + each._title(level, named), each[level]) for level in each]
-        elif isinstance(each, Comparison):
-            titles = {
-                key: prefix + named.get(method_label(key), method_label(key, named))
-                for key in each.order
-            }
-            columns += [(titles[key], each[key]) for key in each]
-            failures += [f"{titles[key]} failed. {why}" for key, why in each.failures.items()]
-        elif isinstance(each, Reported):
-            columns.append((title or named.get("Estimate", "Estimate"), each))
-        else:
+        if not isinstance(each, Estimated):
             raise OptionError(
                 "A table takes results of fit(), fit_by(), compare(), bootstrap() or pool(), not "
                 f"a {type(each).__name__}. Fit a model first; for bounds, use their summary()."
             )
+        for key, member in each._members.items():
+            parts = filter(None, [title, each._name(key, named)])
+            columns.append((": ".join(parts) or named.get("Estimate", "Estimate"), member))
+        for key, why in each.failures.items() if isinstance(each, Comparison) else ():
+            failures.append(f"{title}: " * bool(title) + f"{each._name(key, named)} failed. {why}")
     if not columns:
         raise OptionError(" ".join(["The table would be empty. Give it a result.", *failures]))
     if len(dict(columns)) < len(columns):

@@ -30,34 +30,21 @@ def table_notes(
     style: str,
 ) -> list[str]:
     """`shown` has the labels of the rows, and `named` all the user's."""
-    shares = any(row.endswith(SHARE) for row in shown)
-    return [
-        _scale_note(columns, scale, alpha, style, named, shares),
-        *_by_columns({title: _question(each._labels, named) for title, each in columns.items()}),
-        *_average_notes([each._labels.estimand for each in columns.values()], shown, scale),
-        *_share_notes(frames, shown, scale),
-        *_by_columns({title: _source(each) for title, each in columns.items()}),
-    ]
-
-
-def _scale_note(
-    columns: dict[str, Reported],
-    scale: str,
-    alpha: float,
-    style: str,
-    named: dict[str, str],
-    shares: bool,
-) -> str:
-    quantities = {
-        title: facts.quantity(own._labels, scale, named) for title, own in columns.items()
-    }
+    about = {title: each._labels for title, each in columns.items()}
+    quantities = {title: f"{facts.quantity(own, scale, named)}." for title, own in about.items()}
     intervals = f"{facts.level(alpha)} confidence intervals"
     spread = f"In parentheses: {intervals}."
     if style == "std_err":
         spread = "In parentheses: standard errors"
         spread += " (the ratio times that of its logarithm)." if scales.is_ratio(scale) else "."
-        spread += f" In brackets: {intervals}." * shares
-    return " ".join([*_by_columns({title: f"{q}." for title, q in quantities.items()}), spread])
+        spread += f" In brackets: {intervals}." * any(row.endswith(SHARE) for row in shown)
+    return [
+        " ".join([*_by_columns(quantities), spread]),
+        *_by_columns({title: _question(own, named) for title, own in about.items()}),
+        *_average_notes([own.estimand for own in about.values()], shown, scale),
+        *_share_notes(frames, shown, scale),
+        *_by_columns({title: _source(each) for title, each in columns.items()}),
+    ]
 
 
 def _average_notes(estimands: list[Estimand], shown: dict[str, str], scale: str) -> list[str]:
