@@ -51,8 +51,11 @@ def plot_curves(
         unknown = " (not identified)" * bool(path["estimate"].isna().all())
         canvas.name_panel(panel, effect_label(name, labels or {}) + unknown, 34)
         panel.set(xlabel=time_label, ylabel=f"Difference in {measure.lower()}")
-        panel.sharey(panels[0])
+        if not panel.get_shared_y_axes().joined(panel, panels[0]) and panel is not panels[0]:
+            panel.sharey(panels[0])
     if panels:
+        # Sharing an axis copies the first panel's limits, which know nothing of the later bands.
+        panels[0].autoscale(axis="y")
         canvas.name_panel(first, "Counterfactual means", 34)
         entries += [(single, f"{level} at each time"), (band, f"{level} at all times at once")]
         where = {"loc": "outside lower center", "ncols": min(len(entries), 5), "frameon": False}
