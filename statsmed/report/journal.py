@@ -14,6 +14,7 @@ from statsmed.errors import OptionError
 from statsmed.report import rounding
 from statsmed.report.grid import Estimate, Grid, Rows
 from statsmed.report.labels import checked_labels, effect_label
+from statsmed.report.names import chosen_effects, texts, warn_of_slips
 from statsmed.report.tables import Exported
 
 STYLES = ("interval", "std_err")
@@ -29,7 +30,8 @@ class JournalTable(Exported):
         From a column's title to its tidy frame, indexed by effect. An effect that a frame lacks
         is left blank, and one whose estimate is NaN reads "not identified".
     effects : list of str, optional
-        The rows, in order. By default all, in the order in which they first appear.
+        The rows, in order. By default all, in the order in which they first appear. A name
+        without its arm means that effect of every arm.
     labels : dict, optional
         The text to show for an effect, or for a part of its name.
     digits : int, optional
@@ -61,12 +63,11 @@ class JournalTable(Exported):
     ) -> None:
         check_choice("style", style, STYLES)
         known = list(dict.fromkeys(name for frame in columns.values() for name in frame.index))
-        chosen = known if effects is None else texts("effects", effects)
+        chosen = known if effects is None else chosen_effects(effects, known)
         if not known or not chosen:
             raise OptionError("The table would be empty. Give at least one result and one effect.")
-        for name in chosen:
-            check_choice("effects", name, known)
         named = checked_labels(labels)
+        warn_of_slips(named, known)
         self._labels = {name: effect_label(name, named) for name in chosen}
         self._frames = [
             frame.reindex([name for name in self._labels if name in frame.index], columns=_NUMBERS)
@@ -102,12 +103,6 @@ class JournalTable(Exported):
             if len(frame)
         ]
         return pd.concat(parts, ignore_index=True)[["column", "effect", "label", *_NUMBERS]]
-
-
-def texts(name: str, given: Any) -> list[str]:
-    if not isinstance(given, Iterable):
-        raise OptionError(f"{name} must be a string or a list of strings, not {given!r}.")
-    return [given] if isinstance(given, str) else list(map(str, given))
 
 
 def _fact(value: Any, digits: int) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from statsmed.errors import OptionError
+from statsmed.report.names import ARM
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # Matching parentheses, to a depth that no formula exceeds
@@ -36,15 +37,30 @@ def checked_labels(labels: Any) -> dict[str, str]:
     return {str(name): str(label) for name, label in labels.items()}
 
 
+def arm_label(arm: str, labels: Mapping[str, str]) -> str:
+    """A column of floats names an arm 1.0, which users write as 1."""
+    keys = f"T.{arm}", arm, re.sub(r"^(-?\d+)\.0$", r"\1", arm)
+    return next((labels[key] for key in keys if key in labels), arm)
+
+
 def effect_label(name: str, labels: Mapping[str, str]) -> str:
-    """The label of the whole name, or else those of its parts: NIE1 and emo in NIE1[emo]."""
-    if name in labels or not (parts := re.fullmatch(r"(\w+)\[(.*)\]", name)):
-        return labels.get(name, name)
+    """The label of the whole name, or those of its parts: NIE1, emo and b in NIE1[emo][T.b]."""
+    if name in labels:
+        return labels[name]
+    if (arm := ARM.search(name)) and (plain := ARM.sub("", name)) in labels:
+        return f"{labels[plain]}: {arm_label(arm[1], labels)}"
+    if not (parts := re.fullmatch(r"(\w+)\[(.*)\]", name)):
+        return name
     kind, within = parts[1], parts[2].split("][")
+    named = [arm_label(p[2:], labels) if p.startswith("T.") else labels.get(p, p) for p in within]
     if kind in labels:
-        named = (labels.get(part, part.removeprefix("T.")) for part in within)
         return f"{labels[kind]}: {', '.join(named)}"
-    return kind + "".join(f"[{labels.get(part, part)}]" for part in within)
+    # An arm that has no label keeps its code.
+    kept = (
+        p if p == f"T.{text}" and p not in labels else text
+        for p, text in zip(within, named, strict=True)
+    )
+    return kind + "".join(f"[{text}]" for text in kept)
 
 
 def term_label(name: str, labels: Mapping[str, str]) -> str:

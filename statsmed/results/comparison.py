@@ -19,7 +19,7 @@ from statsmed.report import figures, rounding
 from statsmed.report.frames import NotedFrame
 from statsmed.report.summary import interval_header
 from statsmed.report.tables import Cell, Number, Table, fixed, number
-from statsmed.results import diagnostics, facts
+from statsmed.results import facts, plots
 from statsmed.results.mediation import MediationResults
 from statsmed.results.surface import UNLABELLED, Estimated, Parts
 from statsmed.storage.saveable import Saveable
@@ -211,5 +211,4 @@ class Comparison(Estimated, Saveable, saved_as="comparison"):
         fits = {method: each for (method, _), each in self._series(self.results, {}).items()}
         scope = caller_scope(2)
         frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
-        titles = diagnostics.panel_titles(self.labels.estimand)
-        return figures.plot_balance(frames, titles, ax, max_terms=max_terms, labels=labels)
+        return plots.plot_balance(frames, self.labels, ax, max_terms, labels)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmed._options import counted, listed
-from statsmed.analyses import scales
+from statsmed.analyses import scales, splits
 from statsmed.design.record import Labels
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
 from statsmed.report.labels import checked_labels, term_label
+from statsmed.report.names import warn_of_slips
 from statsmed.report.tables import Cell, Table
 from statsmed.report.text import one_line
 from statsmed.results.diagnostics import diagnostics_frame
@@ -34,6 +36,18 @@ def estimates_in_brief(estimates: pd.Series) -> str:
 
 def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
+
+
+def read_labels(labels: Any, *results: Labels, groups: Iterable[str] = ()) -> dict[str, str]:
+    """The user's labels, with a warning of any key that looks like a slip."""
+    named, effects, others = checked_labels(labels), list[str](), list(groups)
+    for own in results:
+        effects += [name for view in splits.views(own.estimand) for name in view.names]
+        effects += own.estimand.means
+        others += [own.outcome, own.treatment, *own.mediators, *own.covariates, *own.levels]
+        others += own.question.blocks
+    warn_of_slips(named, effects, others)
+    return named
 
 
 def quantity(about: Labels, scale: str, labels: Mapping[str, str] | None = None) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed._options import check_choice, listed, strict_keywords, suggestion
+from statsmed._options import listed, strict_keywords, suggestion
 from statsmed.analyses import scales
 from statsmed.analyses.groups import side_by_side
 from statsmed.analyses.inference import joint_test
@@ -18,6 +18,7 @@ from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, concerning
 from statsmed.numerics.linalg import Array
 from statsmed.report.labels import term_label
+from statsmed.report.names import chosen_effects
 from statsmed.report.summary import inference_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
 from statsmed.results import facts
@@ -133,13 +134,14 @@ class GroupResults(Estimated, Saveable, saved_as="group results"):
     ) -> ContrastResults:
         """Test that the given effects, by default all, are the same in every group.
 
-        Effects that are equal on one `scale` need not be so on another.
+        Effects that are equal on one `scale` need not be so on another. With several arms, a
+        plain name means that effect of each.
         """
         estimand, own = self.labels.estimand, self._linked(scale)
         effects = self._testable if effects is None else effects
-        names = [effects] if isinstance(effects, str) else list(effects) or [""]
-        for name in names:
-            check_choice("effects", name, estimand.names)
+        names = chosen_effects(effects, estimand.names)
+        if not names:
+            raise OptionError("There is no effect to test. Name at least one in effects.")
         contrasts, _ = self._against(None, np.array(list(map(estimand.contrast, names))))
         df = own.df if next(iter(self.results.values())).use_t else None
         return joint_test(contrasts, np.zeros(len(contrasts)), own.means, own.covariance, df)

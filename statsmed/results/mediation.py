@@ -21,7 +21,7 @@ from statsmed.numerics.linalg import Array
 from statsmed.report import figures
 from statsmed.report.summary import interval_table
 from statsmed.report.tables import Table
-from statsmed.results import diagnostics, facts
+from statsmed.results import diagnostics, facts, plots
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
 from statsmed.results.learning import LearningResults
@@ -311,11 +311,10 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
         max_terms : int or None
             Show so many of the worst terms, and count the rest. None shows all.
         labels : dict, optional
-            The text to show for variables or terms.
+            The text to show for variables, terms or arms.
         """
         frames = {"": self._balance_frame(terms, caller_scope(2))}
-        titles = diagnostics.panel_titles(self._estimand)
-        return figures.plot_balance(frames, titles, ax, max_terms=max_terms, labels=labels)
+        return plots.plot_balance(frames, self._labels, ax, max_terms, labels)
 
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:

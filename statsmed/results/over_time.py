@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from statsmed._options import check_choice, strict_keywords
+from statsmed._options import strict_keywords
 from statsmed.analyses.curve import curve
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
+from statsmed.report.names import chosen_effects
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
 
@@ -72,15 +73,14 @@ class TimeResults:
         ax : Axes or list of Axes, optional
             One for the means and one for each effect; or a single one, for the means alone.
         effects : str or list of str, optional
-            All by default.
+            All by default. With several arms, a plain name means that effect of each.
         labels : dict, optional
             Your names for means and effects.
         alpha : float
         """
         estimand, survival = self._record.estimand, self._record.labels.survival
-        names = [effects] if isinstance(effects, str) else list(effects or estimand.names)
-        for name in names:
-            check_choice("effects", name, estimand.names)
+        names = chosen_effects(effects or estimand.names, estimand.names)
+        labels = facts.read_labels(labels, self._record.labels)
         frame = self.curve(times, alpha)
         assert survival is not None
         if survival.elapsed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,8 @@ from statsmed.errors import NotApplicableError, OptionError
 from statsmed.estimands.chains import Effect
 from statsmed.estimands.estimand import Estimand
 from statsmed.report import figures
-from statsmed.report.labels import checked_labels, term_label
-from statsmed.results import facts
+from statsmed.report.labels import arm_label, effect_label, term_label
+from statsmed.results import diagnostics, facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,9 +69,11 @@ def plot_diagram(
 ) -> Figure:
     def stated(effect: Effect) -> tuple[str, float, float, float]:
         estimate, lower, upper = frame.loc[effect.name, ["estimate", "ci_lower", "ci_upper"]]
-        return effect.name.removesuffix(effect.suffix), estimate, lower, upper
+        name = effect.name if effect.name in named else effect.name.removesuffix(effect.suffix)
+        return name, estimate, lower, upper
 
-    named, by_role = checked_labels(labels), {effect.role: stated(effect) for effect in effects}
+    named = facts.read_labels(labels, about)
+    by_role = {effect.role: stated(effect) for effect in effects}
     blocks = {str(effect.block): stated(effect) for effect in effects if effect.role == "block"}
     if not blocks:
         together = " + ".join(about.mediators)
@@ -79,7 +82,7 @@ def plot_diagram(
     note = with_interval(about, scale, alpha, labels) + "s."
     if len(about.levels) > 2:
         arms = effects[0].suffix[3:-1] or about.levels[1], about.levels[0]
-        note += " Arm {} against arm {}.".format(*(named.get(arm, arm) for arm in arms))
+        note += " Arm {} against arm {}.".format(*(arm_label(arm, named) for arm in arms))
     return figures.plot_diagram(
         about.treatment,
         about.outcome,
@@ -93,3 +96,19 @@ def plot_diagram(
         digits=digits,
         note=note,
     )
+
+
+def plot_balance(
+    frames: Mapping[str, pd.DataFrame], about: Labels, ax: Any, max_terms: int | None, labels: Any
+) -> Figure:
+    named, titles = facts.read_labels(labels, about), diagnostics.panel_titles(about.estimand)
+    for name, title in titles.items():
+        rest = title.removeprefix(name)
+        for arm in about.levels:
+            code = re.escape(f"arm {about.treatment} = {arm}") + "(?=$| that has | with )"
+            if found := re.search(code, rest):
+                text = f"arm {term_label(about.treatment, named)} = {arm_label(arm, named)}"
+                rest = rest.replace(found[0], text, 1)
+                break
+        titles[name] = effect_label(name, named) + rest
+    return figures.plot_balance(frames, titles, ax, max_terms=max_terms, labels=named)

@@ -20,7 +20,7 @@ from statsmed.errors import Note, OptionError
 from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
-from statsmed.report.labels import checked_labels, effect_label, term_label
+from statsmed.report.labels import effect_label, term_label
 from statsmed.results import facts, sensitivity_summary
 from statsmed.results.surface import Parts, Shown
 from statsmed.storage.saveable import Saveable
@@ -247,7 +247,7 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         position, row = self._exposure.effects.index(effect), self.summary_frame(alpha).loc[effect]
         if np.isnan(row["estimate"]):
             raise OptionError(f"The data cannot identify {effect}. Choose another effect.")
-        named, points = checked_labels(labels), {"assumed": (self.cf_d, self.cf_y)}
+        named, points = facts.read_labels(labels, self.labels), {"assumed": (self.cf_d, self.cf_y)}
         for name, own in self.strengths.items():
             cf_y, cf_d = own[self._exposure.which[position]]
             plain = multiple_of(name)[1]

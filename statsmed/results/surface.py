@@ -13,7 +13,6 @@ from statsmed.analyses import scales
 from statsmed.design.record import Labels
 from statsmed.errors import Note, concerning
 from statsmed.report import figures
-from statsmed.report.labels import checked_labels
 from statsmed.report.summary import Summary
 from statsmed.report.tables import Cell, Table
 from statsmed.results import facts, plots
@@ -85,6 +84,14 @@ class Estimated(Shown):
         """A member's title, in the user's labels. A result alone has none."""
         return ""
 
+    def _keys(self) -> list[str]:
+        """What else labels may name: groups and methods."""
+        return [
+            str(part)
+            for key in self._members
+            for part in (key if isinstance(key, tuple) else [key])
+        ]
+
     def _frames(self, alpha: float, scale: str) -> dict[Any, pd.DataFrame]:
         check_alpha(alpha)
         scales.is_ratio(scale)
@@ -124,7 +131,7 @@ class Estimated(Shown):
 
         `labels` gives the text to show for effects, blocks, arms, groups, methods and the outcome.
         """
-        named = checked_labels(labels)
+        named = facts.read_labels(labels, self._labels, groups=self._keys())
         series = self._series(self._frames(alpha, scale), named)
         axis = plots.with_interval(self._labels, scale, alpha, named)
         return figures.plot_effects(series, axis, ax, ratio=scales.is_ratio(scale), labels=named)

@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from statsmed._options import check_alpha, check_choice, check_flag, listed, strict_keywords
+from statsmed._options import check_alpha, check_flag, listed, strict_keywords
 from statsmed.analyses import splits
 from statsmed.analyses.proportions import parts_of_total
 from statsmed.errors import NotApplicableError, OptionError, concerning
 from statsmed.estimands.estimand import Estimand
-from statsmed.report.journal import JournalTable, texts
+from statsmed.report.journal import JournalTable
 from statsmed.report.labels import checked_labels, effect_label
+from statsmed.report.names import ARM, chosen_effects, texts
+from statsmed.results import facts
 from statsmed.results.comparison import Comparison
 from statsmed.results.reporting import Reported
 from statsmed.results.surface import Estimated
@@ -46,8 +48,10 @@ def table(
     effects : list of str, optional
         The rows, in order. Besides the effects, these may be averages of the two splits, such as
         ``"NIE"``, and proportions of the total, such as ``"NIE1/ATE"`` or ``"NIE/ATE"``.
+        With several arms, a plain name means that effect of each.
     labels : dict, optional
-        The text to show for rows, blocks, arms, groups, methods and the outcome.
+        The text to show for rows, blocks, arms, groups, methods and the outcome. Other keys
+        are ignored, with a warning if they look like slips.
     scale : {"difference", "ratio", "risk_ratio", "odds_ratio"}
         Proportions are always those of the differences.
     digits : int, optional
@@ -89,8 +93,9 @@ def table(
     check_alpha(alpha)
     check_flag("average", average)
     check_flag("proportion", proportion)
-    named, failures = checked_labels(labels), list[str]()
-    columns = _columns(results, named, failures)
+    named, failures, keys = checked_labels(labels), list[str](), list[str]()
+    columns = _columns(results, named, failures, keys)
+    facts.read_labels(named, *(each._labels for each in columns.values()), groups=keys)
     estimands = [each._labels.estimand for each in columns.values()]
     rows = _rows(estimands, effects, average, proportion)
     frames = {}
@@ -114,7 +119,9 @@ def table(
     )
 
 
-def _columns(results: Any, named: dict[str, str], failures: list[str]) -> dict[str, Reported]:
+def _columns(
+    results: Any, named: dict[str, str], failures: list[str], keys: list[str]
+) -> dict[str, Reported]:
     if isinstance(results, Mapping):
         given = [(str(title), each) for title, each in results.items()]
     elif isinstance(results, list | tuple | Iterator):
@@ -128,6 +135,7 @@ def _columns(results: Any, named: dict[str, str], failures: list[str]) -> dict[s
                 "A table takes results of fit(), fit_by(), compare(), bootstrap() or pool(), not "
                 f"a {type(each).__name__}. Fit a model first; for bounds, use their summary()."
             )
+        keys += each._keys()
         for key, member in each._members.items():
             parts = filter(None, [title, each._name(key, named)])
             columns.append((": ".join(parts) or named.get("Estimate", "Estimate"), member))
@@ -146,10 +154,8 @@ def _rows(estimands: list[Estimand], effects: Any, average: bool, proportion: bo
     if effects is None:
         rows = [name for own in estimands for name in splits.views(own)[-1 if average else 0].names]
     else:
-        rows = texts("effects", effects)
         known = [name for view in views for name in view.names] + [n + SHARE for n in parts]
-        for name in rows:
-            check_choice("effects", name, known)
+        rows = chosen_effects(effects, known)
     if proportion:
         if not set(rows) & set(parts):
             raise NotApplicableError(
@@ -190,4 +196,6 @@ def _share_labels(
             which = "" if alone else f" ({effect_label(name, named)})"
             word = "eliminated" if role == "eliminated" else "mediated"
             labels[name + SHARE] = f"Proportion {word}{which}"
+            if ARM.sub("", name) + SHARE in named:
+                labels[name + SHARE] = effect_label(name + SHARE, named)
     return labels

@@ -11,6 +11,7 @@ from statsmed.analyses import scales, splits
 from statsmed.analyses.bootstrap import METHODS
 from statsmed.design.record import Labels
 from statsmed.estimands.estimand import Estimand
+from statsmed.report.labels import arm_label
 from statsmed.results import facts
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.pooled import PooledResults
@@ -79,7 +80,7 @@ def _question(about: Labels, named: dict[str, str]) -> str:
     """What the rows' names leave unsaid: which arms, and for whom."""
     sentences = []
     if len(about.levels) > 2:
-        control, first = (named.get(arm, arm) for arm in about.levels[:2])
+        control, first = (arm_label(arm, named) for arm in about.levels[:2])
         compared = f"Arm {first}" if about.question.n_compared == 1 else "Each arm"
         sentences.append(f"{compared} against arm {control}.")
     if about.target is not None:

@@ -82,6 +82,7 @@ def _series(keys: Sequence[Key], labels: Mapping[str, str]) -> list[tuple[str, d
         else:
             method, estimator = (labels.get(name, name) for name in key)
             label = method if key[0] == key[1] else f"{method} ({estimator})"
+            label = labels.get("{} ({})".format(*key), label)
             series.append((label, canvas.style(estimators.index(key[1:]), methods.index(key[:1]))))
     return series
 
