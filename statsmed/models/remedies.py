@@ -10,19 +10,21 @@ from statsmed.weights.minimal import SMALL_TOLERANCE, MinimalWeights
 from statsmed.weights.steps import Scheme
 
 
-def explain(error: EstimationError, scheme: Scheme, design: Design) -> None:
-    """Add to the error its causes in the data, and the remedies that work."""
+def explained(error: EstimationError, scheme: Scheme, design: Design) -> EstimationError:
+    """The error with its causes in the data, and the remedies that work."""
     texts = [str(error)]
     if isinstance(error, InfeasibleBalanceError) and isinstance(scheme, MinimalWeights):
         texts += [*design.overlap[:5], _tolerance_advice(error, scheme, design)]
     if isinstance(error, InfeasibleBalanceError | SeparationError):
         texts += _target_advice(scheme, design)
-    error.args = (" ".join(texts),)
+    return error.reworded(" ".join(texts))
 
 
 def _tolerance_advice(error: InfeasibleBalanceError, scheme: MinimalWeights, design: Design) -> str:
     least, estimand = error.least_tolerance or 0, design.labels.estimand
     error.tolerance = scheme.working_tolerance(design.sample, estimand, least)
+    if scheme.rule == "stable":
+        return "Drop or coarsen those terms, or keep to rows that overlap."
     if error.tolerance is not None and error.tolerance <= SMALL_TOLERANCE and not design.overlap:
         return (
             "Use tolerance='stable', which relaxes balance until the weights are steady, or drop "

@@ -1,36 +1,60 @@
-"""Labels that are probably slips: two spellings of one label, and marks of a missing value."""
+"""The one reader of a column of labels, and the slips in labels that it and the terms meet."""
 
 from __future__ import annotations
 
 import ast
 import contextlib
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statsmed._options import listed
-from statsmed.data import ambiguous
+from statsmed.data import ambiguous, dtypes
 from statsmed.data.dtypes import Levels
 from statsmed.data.rows import Rows
+from statsmed.design.screening.sentinels import coded_levels
 from statsmed.errors import DataError, EstimationError
 from statsmed.formula.evaluation import agree, attempt, is_only_categorised
 from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import Values
 from statsmed.formula.source import Source
+from statsmed.numerics.linalg import Array
 
 
-def label_faults(name: str, levels: tuple[Any, ...]) -> list[str]:
-    """A sentence for each kind of slip among the labels of clusters, strata or groups."""
-    twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels)
-    return [*_twin_faults(name, twins), *_blank_faults(name, blanks, "rename it")]
+class Labelled(NamedTuple):
+    """Each row's position among the levels, or -1; and a sentence for each kind of slip."""
+
+    codes: Array
+    levels: tuple[Any, ...]
+    faults: list[str]
 
 
-def term_label_faults(outcome: Factor, values: Values, source: Source, rows: Rows) -> list[str]:
-    """The same for the labels that terms and the outcome read, and for those that terms give."""
+def read_labels(values: pd.Series, name: str, counting: Array | None = None) -> Labelled:
+    """A level that none of the rows `counting` has is taken as missing."""
+    missing = dtypes.is_missing(values)
+    coded = dtypes.as_levels(values[~missing] if missing.any() else values, name)
+    codes, levels = coded.codes, coded.levels
+    if missing.any():
+        codes = np.full(len(values), -1)
+        codes[~missing] = coded.codes
+    if counting is not None and not counting.all():
+        kept = np.unique(codes[counting & ~missing])
+        levels = tuple(levels[j] for j in kept)
+        codes = np.where(np.isin(codes, kept), kept.searchsorted(codes), -1)
+    twins, blanks = [], coded_levels(codes, levels)
+    if values.dtype.kind not in "biuf":
+        twins, blanks = ambiguous.near_duplicates(levels), ambiguous.missing_codes(levels) + blanks
+    return Labelled(codes, levels, _twin_faults(name, twins) + _blank_faults(name, blanks))
+
+
+def term_label_faults(
+    outcome: Sequence[Factor], values: Values, source: Source, rows: Rows
+) -> list[str]:
+    """A sentence for each slip in the labels that terms and the outcome read, or terms give."""
     faults: list[str] = []
-    for factor in dict.fromkeys([outcome, *values]):
+    for factor in dict.fromkeys([*outcome, *values]):
         coded = values.get(factor)
         if factor.code is None and not isinstance(coded, Levels):
             continue
@@ -54,9 +78,8 @@ def naming(faults: Sequence[str]) -> Iterator[None]:
     try:
         yield
     except (DataError, EstimationError) as error:
-        text = str(error)
-        error.args = (" ".join([text, *(fault for fault in faults[:5] if fault not in text)]),)
-        raise
+        more = (fault for fault in faults[:5] if fault not in str(error))
+        raise error.reworded(" ".join([str(error), *more])) from error.__cause__
 
 
 def _labelled_inputs(
@@ -116,7 +139,7 @@ def _twin_faults(name: str, twins: list[Any]) -> list[str]:
     return [text] if twins else []
 
 
-def _blank_faults(name: str, blanks: list[Any], remedy: str) -> list[str]:
+def _blank_faults(name: str, blanks: list[Any], remedy: str = "rename it") -> list[str]:
     text = (
         f"{name} has the label {_shown(blanks)}, which is treated like any other. If it marks "
         f"missing values, replace it with NaN; if not, {remedy}."
