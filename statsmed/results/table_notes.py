@@ -11,6 +11,7 @@ from statsmed.analyses import scales, splits
 from statsmed.analyses.bootstrap import METHODS
 from statsmed.design.record import Labels
 from statsmed.estimands.estimand import Estimand
+from statsmed.report.labels import arm_label
 from statsmed.results import facts
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.pooled import PooledResults
@@ -30,34 +31,21 @@ def table_notes(
     style: str,
 ) -> list[str]:
     """`shown` has the labels of the rows, and `named` all the user's."""
-    shares = any(row.endswith(SHARE) for row in shown)
-    return [
-        _scale_note(columns, scale, alpha, style, named, shares),
-        *_by_columns({title: _question(each._labels, named) for title, each in columns.items()}),
-        *_average_notes([each._labels.estimand for each in columns.values()], shown, scale),
-        *_share_notes(frames, shown, scale),
-        *_by_columns({title: _source(each) for title, each in columns.items()}),
-    ]
-
-
-def _scale_note(
-    columns: dict[str, Reported],
-    scale: str,
-    alpha: float,
-    style: str,
-    named: dict[str, str],
-    shares: bool,
-) -> str:
-    quantities = {
-        title: facts.quantity(own._labels, scale, named) for title, own in columns.items()
-    }
+    about = {title: each._labels for title, each in columns.items()}
+    quantities = {title: f"{facts.quantity(own, scale, named)}." for title, own in about.items()}
     intervals = f"{facts.level(alpha)} confidence intervals"
     spread = f"In parentheses: {intervals}."
     if style == "std_err":
         spread = "In parentheses: standard errors"
         spread += " (the ratio times that of its logarithm)." if scales.is_ratio(scale) else "."
-        spread += f" In brackets: {intervals}." * shares
-    return " ".join([*_by_columns({title: f"{q}." for title, q in quantities.items()}), spread])
+        spread += f" In brackets: {intervals}." * any(row.endswith(SHARE) for row in shown)
+    return [
+        " ".join([*_by_columns(quantities), spread]),
+        *_by_columns({title: _question(own, named) for title, own in about.items()}),
+        *_average_notes([own.estimand for own in about.values()], shown, scale),
+        *_share_notes(frames, shown, scale),
+        *_by_columns({title: _source(each) for title, each in columns.items()}),
+    ]
 
 
 def _average_notes(estimands: list[Estimand], shown: dict[str, str], scale: str) -> list[str]:
@@ -92,7 +80,7 @@ def _question(about: Labels, named: dict[str, str]) -> str:
     """What the rows' names leave unsaid: which arms, and for whom."""
     sentences = []
     if len(about.levels) > 2:
-        control, first = (named.get(arm, arm) for arm in about.levels[:2])
+        control, first = (arm_label(arm, named) for arm in about.levels[:2])
         compared = f"Arm {first}" if about.question.n_compared == 1 else "Each arm"
         sentences.append(f"{compared} against arm {control}.")
     if about.target is not None:
