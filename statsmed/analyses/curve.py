@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,26 @@ from statsmed.analyses.inference import critical_values, tidy
 from statsmed.design.follow_up import few_at_risk
 from statsmed.design.record import Survival
 from statsmed.design.survival import as_time
-from statsmed.errors import DataWarning, NotApplicableError, Note, OptionError
+from statsmed.errors import DataWarning, NotApplicableError, Note, OptionError, warn
 from statsmed.fitting.record import Record
-from statsmed.means.censoring import Censoring, as_recorded
+from statsmed.means.censoring import CENSORED, EVENT, Censoring, as_recorded
+from statsmed.means.estimate import Estimate
+from statsmed.means.floor import DOUBTFUL
+from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array
 
 _POINTS = 50
 _DRAWS = 10_000
 # More units than this are summed in groups, with random signs, for the correlations over time.
 _GROUPS = 4096
+_REFITS = 4
+# In each arm. With fewer, the normal approximation fails; with many, it needs no floor.
+_EVENTS_FOR_INTERVAL, _EVENTS_FOR_BAND, _MANY_EVENTS = 10, 20, 500
+_NOTES = (
+    f"No interval or band: an arm has under {_EVENTS_FOR_INTERVAL} rows with the event, or without it.",
+    f"No band, and the interval may be too narrow: an arm has under {_EVENTS_FOR_BAND} rows with the event, or without it.",
+    "Events are rare, so the interval may be too narrow. The band allows for that.",
+)
 
 
 def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
@@ -32,11 +45,6 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     if survival is None or not isinstance(response, Censoring):
         raise NotApplicableError(
             "A curve needs a censored outcome. Write it as Surv(time, event), with a horizon."
-        )
-    if record.fit.method.model.terms(response.sample) is None:
-        raise NotApplicableError(
-            "The learners were fitted for one horizon. Fit without them for a curve, or with them "
-            "once for each horizon."
         )
     given = _read_times(times, survival)
     horizons = as_recorded(given, response.follow_up.times)
@@ -49,25 +57,75 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     contrasts = np.vstack([np.eye(len(estimand.means)), estimand.contrasts])
     # The seed only settles the integration, so that one fit always gives one band.
     rng, signs, found, sketches = np.random.default_rng(0), None, [], []
+    model_at = _models_over_time(record.estimate, response, survival.last_time)
     for horizon in horizons:
         then = response.at(horizon)
-        own = replace(sandwich, estimate=replace(record.estimate, response=then))
+        estimate = replace(record.estimate, response=then, model=model_at(horizon))
         if horizon == max(horizons) > response.time:
             _warn_of_late_faults(then)
+        own, events = replace(sandwich, estimate=estimate), _events(then)
         scores = own.scores()
-        found.append(own.covariance(scores).around(own.estimate.means).of(contrasts))
+        estimates = own.covariance(scores).around(estimate.means)
+        lacking = estimate.shortfall if events.min() < _MANY_EVENTS and not estimate.floor else 0.0
+        floored = replace(estimates, covariance=estimates.covariance + lacking).errors(contrasts)
+        fewest = np.where(contrasts != 0, events, np.inf).min(axis=1)
+        found.append([*estimates.of(contrasts), floored, fewest])
         signs = rng.choice([-1.0, 1.0], scores.shape[1]) if signs is None else signs
         sketches.append(contrasts @ _sketch(scores, signs))
-    values, errors, df = np.array(found).transpose(1, 0, 2)
-    sketch = np.array(sketches) * (errors > 0)[..., None]
+    values, errors, df, floored, fewest = np.array(found).transpose(1, 0, 2)
+    # At time zero nothing has happened, in the population as in the sample.
+    banded = (fewest >= _EVENTS_FOR_BAND) | (np.array(horizons)[:, None] == 0)
+    single = banded | (fewest >= _EVENTS_FOR_INTERVAL)
+    sketch = np.array(sketches) * ((errors > 0) & banded)[..., None]
     normals = rng.standard_normal((len(horizons), _DRAWS))
     tails = [min(_joint_tail(own, normals, alpha), alpha) for own in sketch.transpose(1, 0, 2)]
-    margins = (critical_values(np.array(tails), df) * errors).ravel()
+    margins = np.where(banded, critical_values(np.array(tails), df) * floored, np.nan).ravel()
     frame = tidy(values.ravel(), errors.ravel(), df.ravel(), alpha, range(values.size))
+    frame.loc[~single.ravel(), ["statistic", "pvalue", "ci_lower", "ci_upper"]] = np.nan
     frame = frame.assign(band_lower=values.ravel() - margins, band_upper=values.ravel() + margins)
+    faults = [np.isnan(values), ~single, ~banded, floored > DOUBTFUL * errors]
+    frame["note"] = np.select(faults, ["", *_NOTES], "").ravel().astype(object)
+    if (~banded & ~np.isnan(values)).all(axis=0).any() or (
+        times is not None and (~single & ~np.isnan(values)).any()
+    ):
+        warn(
+            "Some of the curve has no interval or no band, for lack of events; see its column note. Choose later times, or report the counts.",
+            DataWarning,
+        )
     shown = pd.to_timedelta(given, unit="D") if survival.elapsed else pd.Index(given)
     index = pd.MultiIndex.from_product([shown, names], names=["time", "effect"])
     return frame.set_axis(index).reset_index()
+
+
+def _events(response: Censoring) -> Array:
+    """For each mean, its rows with the event; for a risk, those known to be without it if fewer."""
+    own, estimand = response.follow_up, response.estimand
+    happened = (own.status == EVENT) & (own.times <= response.time)
+    spared = ~happened & ((own.status != CENSORED) | (own.times >= response.time))
+    kinds = [happened, spared] if own.measure == "risk" else [happened]
+    rows = (response.sample.rows(step.group) for step in estimand.steps[: len(estimand.means)])
+    return np.array([min(np.count_nonzero(kind[part]) for kind in kinds) for part in rows])
+
+
+def _models_over_time(
+    estimate: Estimate, response: Censoring, last: float
+) -> Callable[[float], OutcomeModel]:
+    """A learner is fitted again at each quarter of the horizon, and interpolated between those."""
+    if not estimate.model.learns:
+        return lambda _: estimate.model
+    step = response.time / _REFITS
+
+    @cache
+    def refit(count: int) -> OutcomeModel:
+        if count == _REFITS:
+            return estimate.model
+        return replace(estimate, response=response.at(min(count * step, last))).refitted().model
+
+    def at(time: float) -> OutcomeModel:
+        count, share = divmod(round(time / step, 9), 1)
+        return refit(int(count)).blend(refit(int(count) + 1), share) if share else refit(int(count))
+
+    return at
 
 
 def _read_times(times: Any, survival: Survival) -> list[float]:

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from statsmed._options import Seed, check_count, generator
-from statsmed.errors import NotApplicableError, OptionError, StatsmedError
+from statsmed._options import Seed, check_count, check_flag, generator
+from statsmed.errors import NotApplicableError, OptionError
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Method
 from statsmed.learners.model import Learned
@@ -16,10 +16,6 @@ from statsmed.means.estimate import Estimate
 from statsmed.numerics.units import Clusters
 from statsmed.weights.propensity import PropensityWeights
 from statsmed.weights.scores import ScoreWeights
-
-
-class MissingLearnError(StatsmedError, ImportError):
-    """A learner was asked for, and scikit-learn is not installed."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,10 @@ class Learners:
     def check(self, method: Method, estimand: Estimand) -> None:
         check_count("n_folds", self.n_folds, 2)
         check_count("n_repeats", self.n_repeats, 1)
+        check_flag("refit_linear", self.refit_linear)
         if not self.wanted:
+            if self.refit_linear:
+                raise OptionError("refit_linear is for a learner. Give outcome_learner.")
             if (self.n_folds, self.n_repeats) != (5, 1):
                 raise OptionError("n_folds and n_repeats are for learners. Give outcome_learner.")
             return
@@ -64,17 +63,14 @@ def learn(
     method: Method, solved: Estimate, learners: Learners, clusters: Clusters | None
 ) -> tuple[Method, Estimate]:
     """Cross-fit beside weights that are solved; or if scores are learned, that show the steps."""
-    try:
-        from statsmed.learners.adapter import Learner
-        from statsmed.learners.crossfit import CrossFit, assign_folds
-    except ImportError as error:
-        raise MissingLearnError(
-            "Learners need scikit-learn, which could not be imported. Install the extra "
-            "statsmed[learn], or run: pip install scikit-learn"
-        ) from error
+    # scikit-learn is slow to import, and most fits need none of it.
+    from statsmed.learners.adapter import Learner
+    from statsmed.learners.crossfit import CrossFit, assign_folds
 
     sample, estimand, steps = solved.sample, solved.weighting.estimand, solved.weighting.steps
     rng, n_folds, repeats = generator(learners.rng), learners.n_folds, range(learners.n_repeats)
+    if learners.refit_linear and clusters is not None:
+        n_folds = min(n_folds, len(np.unique(clusters.codes)))
     folds = np.column_stack([assign_folds(sample, clusters, n_folds, rng) for _ in repeats])
     given = "auto" if learners.outcome_learner is None else learners.outcome_learner
     # Predictions that are held fixed would carry what a tolerance leaves, unseen by the variance.
@@ -92,23 +88,19 @@ def learn(
         n_folds=n_folds,
         folds=folds,
         predictions=found.learned[0],
-        curvature=found.held[0] if curved else None,
+        curvature=found.learned[0] if curved else None,
         explained=job.explained(found),
         between=np.zeros((len(estimand.means),) * 2),
         learner=job.first.estimator,
     )
 
-    def averaged(model: Learned, chosen: slice) -> tuple[Method, Estimate]:
-        """From predictions averaged over some repeats, which averages their estimates."""
-        model = model.holding(found.learned[chosen].mean(axis=0), found.held[chosen].mean(axis=0))
+    def under(model: Learned, repeats: slice) -> tuple[Method, Estimate]:
         own = replace(method, estimator="eif", model=model)
         if job.scorer is None:
             return own, replace(solved, estimator="eif", model=model)
-        scores = found.log_odds[chosen].mean(axis=0)
+        scores = found.log_odds[repeats].mean(axis=0)
         own = replace(own, scheme=replace(cast(PropensityWeights, own.scheme), scores=scores))
         return own, own.estimate(sample, estimand)
 
-    if len(repeats) > 1:
-        means = np.nan_to_num([averaged(model, slice(j, j + 1))[1].means for j in repeats])
-        model = replace(model, between=np.cov(means.T, ddof=0))
-    return averaged(model, slice(None))
+    model = model.settled(found.learned, found.curvature, lambda *chosen: under(*chosen)[1].means)
+    return under(model, slice(None))

@@ -40,8 +40,8 @@ class Method:
 
     def refit(self, sample: Sample, estimand: Estimand) -> Estimate:
         """The estimate on other terms, for which nothing is held as it was."""
-        own = replace(self, scheme=self.scheme.for_other_terms()).estimate(sample, estimand)
-        return replace(own, model=self.model.refit(sample, estimand, own.response.values))
+        own = replace(self, scheme=self.scheme.for_other_terms())
+        return own.estimate(sample, estimand).refitted()
 
     def describe_estimator(self) -> str:
         fitted = self.model.describe()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import logit
@@ -53,13 +53,13 @@ def assign_folds(
 class Predictions(NamedTuple):
     """The learner's, a linear regression's of the same responses, and each step's log odds.
 
-    `held` is what the estimator takes of the learner's: all, or what the terms cannot express.
+    `curvature` is what the terms cannot express of the learner's, for every row, if it is wanted.
     """
 
     learned: Array
     linear: Array
     log_odds: Array
-    held: Array
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -110,41 +110,43 @@ class CrossFit:
     def run(
         self, rng: Seed, n_jobs: int | None = None, progress: bool | None = None
     ) -> Predictions:
-        """Each array is by repeat, row, and regression or step."""
-        count = self.n_folds * self.folds.shape[1]
+        """Each array is by repeat, row, and regression or step; the curvature by fold too."""
+        repeats, count = self.folds.shape[1], self.n_folds * self.folds.shape[1]
         parts = run_numbered(self, count, rng=rng, n_jobs=n_jobs, progress=progress, label="folds")
-        found = Predictions(*(np.empty((*self.folds.T.shape, part.shape[1])) for part in parts[0]))
+        found = [np.empty((*self.folds.T.shape, part.shape[1])) for part in parts[0][:3]]
         for number, own in enumerate(parts):
             repeat, fold = divmod(number, self.n_folds)
-            for whole, part in zip(found, own, strict=True):
+            for whole, part in zip(found, own, strict=False):
                 whole[repeat, self.folds[:, repeat] == fold] = part
-        for held in found.held if self.refit_linear else ():
-            self._shrink(held)
-        return found
+        curvature = np.array(np.split(np.array([own.curvature for own in parts]), repeats))
+        for by_fold, folds in (
+            zip(curvature, self.folds.T, strict=True) if self.refit_linear else ()
+        ):
+            by_fold *= self._borne_out(by_fold[folds, np.arange(len(folds))])
+        return Predictions(found[0], found[1], found[2], curvature)
 
-    def _shrink(self, held: Array) -> None:
-        """Keep of each curvature, in place, what the rows that it did not see bear out.
+    def _borne_out(self, held_out: Array) -> Array:
+        """How much to keep of each curvature, by its slope in the rows that it did not see.
 
         From a slope of one half it lowers their errors, and is kept but for the slope's noise. A
         shape that one large outcome suggested is thus dropped.
         """
-        responses: dict[Path, Array] = {(): self.outcome}
-        for curvature, path in zip(held.T, self.estimand.regressions, strict=True):
+        responses, kept = {cast(Path, ()): self.outcome}, np.zeros(held_out.shape[1])
+        for j, path in enumerate(self.estimand.regressions):
             rows, response = self.sample.rows(path[-1][0]), responses[path[:-1]]
             plain = self.sample.regression(rows, path[-1][1], self.sample.outcome_basis)
             shape, left = (
-                regress(plain, own[rows], "gaussian").residuals for own in (curvature, response)
+                regress(plain, own[rows], "gaussian").residuals
+                for own in (held_out[:, j], response)
             )
             pulls, size = plain.weights * shape, plain.weights @ shape**2
             if size > 1e-20 * (plain.weights @ response[rows] ** 2) and pulls @ left > 0:
                 slope = pulls @ left / size
                 noise = np.sum((pulls * (left - slope * shape)) ** 2) / (pulls @ left) ** 2
-                curvature *= min(2 * slope, 1) * max(1 - noise, 0)
-            else:
-                curvature[:] = 0
-            responses[path] = (
-                curvature + regress(plain, (response - curvature)[rows], "gaussian").fitted
-            )
+                kept[j] = min(2 * slope, 1) * max(1 - noise, 0)
+            fixed = kept[j] * held_out[:, j]
+            responses[path] = fixed + regress(plain, (response - fixed)[rows], "gaussian").fitted
+        return kept
 
     def explained(self, found: Predictions) -> Array:
         """Each regression's out-of-fold R squared, and a linear one's for the same response."""
@@ -163,13 +165,13 @@ class CrossFit:
         sample, held_out = self.sample, self.folds[:, repeat] == fold
         where = f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (self.folds.shape[1] > 1)
         paths, steps = self.estimand.regressions, self.estimand.steps
-        learned, linear, held = np.zeros((3, int(held_out.sum()), len(paths)))
+        learned, linear = np.zeros((2, int(held_out.sum()), len(paths)))
+        curvature = np.zeros((len(sample) * self.refit_linear, len(paths)))
         responses: dict[Path, Array] = {(): self.outcome}
         for column, (path, (_, position)) in enumerate(paths.items()):
             step, response = steps[position], responses[path[:-1]]
             rows = sample.rows(step.group)
-            training, wanted = sample.mask(rows) & ~held_out, held_out.copy()
-            wanted[rows] |= self.refit_linear
+            training, wanted = sample.mask(rows) & ~held_out, held_out | self.refit_linear
             # Later regressions of this fold are fitted to this fold's own predictions.
             for other in paths:
                 wanted[sample.rows(other[-1][0])] |= other[:-1] == path
@@ -181,14 +183,13 @@ class CrossFit:
                 responses[path] = self._predict(
                     learner, features, response, training, wanted, rng, task
                 )
-            learned[:, column] = held[:, column] = responses[path][held_out]
+            learned[:, column] = responses[path][held_out]
             weights = (sample.shares * training)[rows]
             plain = sample.outcome_basis.projection(step.blocks, rows, weights)
             linear[:, column] = plain.matrix[held_out] @ plain.coefficients(response[rows])
             if self.refit_linear:
-                held[:, column] -= plain.matrix[held_out] @ plain.coefficients(
-                    responses[path][rows]
-                )
+                straight = plain.matrix @ plain.coefficients(responses[path][rows])
+                curvature[:, column] = responses[path] - straight
         log_odds, known = np.zeros((len(learned), len(steps))), dict[bytes, Array]()
         for position, (rows_fitted, own) in self.contests.items():
             assert self.scorer is not None
@@ -202,7 +203,7 @@ class CrossFit:
                 )
                 known[key] = logit(np.clip(chances[held_out], 1e-15, 1 - 1e-15))
             log_odds[:, position] = -known[key] if own[rows_fitted.argmax()] else known[key]
-        return Predictions(learned, linear, log_odds, held)
+        return Predictions(learned, linear, log_odds, curvature)
 
     def _predict(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +29,7 @@ class Learned(OutcomeModel):
 
     `explained` has each
     regression's out-of-fold R squared and that of a linear one, `folds` a column for each repeat,
-    and `between` the means' covariance between repeats. `learner` is the user's, and is not saved.
+    and `between` the learner's own noise in the means. `learner` is the user's, and is not saved.
     """
 
     outcome_learner: str
@@ -69,6 +70,31 @@ class Learned(OutcomeModel):
         curved = self.curvature is not None
         return replace(self, predictions=predictions, curvature=curvature if curved else None)
 
+    def settled(
+        self, learned: Array, curvature: Array, means: Callable[[Learned, slice], Array]
+    ) -> Learned:
+        """With a `CrossFit`'s arrays. `means` gives those under a model, for some of the repeats.
+
+        Predictions are averaged over the repeats, which averages their estimates.
+        """
+        held, repeats, rows = learned, np.arange(len(learned)), np.arange(len(self.folds))
+        between = np.zeros(self.between.shape)
+
+        def spread(versions: Iterable[tuple[Array, slice]]) -> Array:
+            found = [means(self.holding(own, own), chosen) for own, chosen in versions]
+            return np.cov(np.nan_to_num(found).T, ddof=0)
+
+        if self.curvature is not None:
+            held = curvature[repeats[:, None], self.folds.T, rows]
+            # Each fold's learner lacks one fold, so together they are a jackknife of its noise.
+            for by_fold in curvature:
+                between += (
+                    spread((own, slice(None)) for own in by_fold) * (self.n_folds - 1) / len(held)
+                )
+        if len(held) > 1:
+            between += spread((own, slice(j, j + 1)) for j, own in enumerate(held))
+        return replace(self.holding(learned.mean(axis=0), held.mean(axis=0)), between=between)
+
     def take(self, keep: Array) -> Learned:
         # Workers need no learner, which may not even pickle.
         own = self.holding(self.predictions[keep], self.held[keep])
@@ -77,9 +103,17 @@ class Learned(OutcomeModel):
     def blend(self, other: OutcomeModel, share: float) -> Learned:
         assert isinstance(other, Learned)
         held = self.held + share * (other.held - self.held)
-        return self.holding(held, held)
+        return replace(
+            self.holding(held, held), between=self.between + share * (other.between - self.between)
+        )
 
-    def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> Learned:
+    def refit(
+        self,
+        sample: Sample,
+        estimand: Estimand,
+        outcome: Array,
+        means: Callable[[OutcomeModel], Array],
+    ) -> Learned:
         from statsmed.learners.crossfit import CrossFit
 
         if self.learner is None and self.outcome_learner != "auto":
@@ -92,7 +126,7 @@ class Learned(OutcomeModel):
         found = CrossFit.of(sample, estimand, outcome, self.folds, self.n_folds, given, curved).run(
             0
         )
-        return self.holding(found.learned.mean(axis=0), found.held.mean(axis=0))
+        return self.settled(found.learned, found.curvature, lambda model, _: means(model))
 
     def describe(self) -> str:
         scores = f" and scores ({self.score_learner})" if self.score_learner else ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -67,6 +67,13 @@ class Estimate:
     @property
     def sample(self) -> Sample:
         return self.weighting.sample
+
+    def refitted(self) -> Estimate:
+        """With the model learned again, for this sample's terms and this response."""
+        arguments = self.sample, self.weighting.estimand, self.response.values
+        return replace(
+            self, model=self.model.refit(*arguments, lambda own: replace(self, model=own).means)
+        )
 
     @cached_property
     def spread(self) -> Array | float:

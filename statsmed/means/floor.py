@@ -14,6 +14,8 @@ from statsmed.numerics.glm import regress
 from statsmed.numerics.linalg import Array, Projection, inverse_root
 from statsmed.numerics.sample import Sample
 
+#: A standard error is in doubt if the floor is this many times as large.
+DOUBTFUL = 1.2
 _SKEWED = 1.0
 _POWERS = np.linspace(0, 2, 9)
 # In units of the mean, so that one event where the model expects none does not set the scale

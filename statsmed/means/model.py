@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -53,8 +54,14 @@ class OutcomeModel:
         """The model for some of the rows, with whatever it holds fixed left as it is."""
         return self
 
-    def refit(self, sample: Sample, estimand: Estimand, outcome: Array) -> OutcomeModel:
-        """The model for the same rows with other terms, sampling weights or outcomes."""
+    def refit(
+        self,
+        sample: Sample,
+        estimand: Estimand,
+        outcome: Array,
+        means: Callable[[OutcomeModel], Array],
+    ) -> OutcomeModel:
+        """The model for the same rows with other terms or outcomes. `means` are a model's."""
         return self
 
     def blend(self, other: OutcomeModel, share: float) -> OutcomeModel:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from statsmed._options import listed
 from statsmed.report.tables import Cell, Exported, Number, Table
 from statsmed.report.text import WIDTH, wrap
 
@@ -29,7 +30,7 @@ class NotedFrame(pd.DataFrame):
         for row, text in plain[found[0]].items():
             if isinstance(text, str) and text:
                 rows.setdefault(text, []).append(str(row))
-        notes = (f"{found[0]} ({', '.join(who)}): {text}" for text, who in rows.items())
+        notes = (f"{found[0]} ({listed(who)}): {text}" for text, who in rows.items())
         lines = [line for note in notes for line in wrap(note, WIDTH, indent="  ")]
         return "\n".join([repr(plain.drop(columns=found) if rows else plain), *lines])
 

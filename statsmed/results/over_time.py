@@ -11,6 +11,7 @@ from statsmed._options import strict_keywords
 from statsmed.analyses.curve import curve
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
+from statsmed.report.frames import NotedFrame
 from statsmed.report.names import chosen_effects
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
@@ -42,7 +43,8 @@ class TimeResults:
         DataFrame
             Long, with columns time, effect (the means, then the effects) and the tidy ones.
             ``ci_lower`` and ``ci_upper`` hold at each time on its own; ``band_lower`` and
-            ``band_upper`` hold at all the times at once.
+            ``band_upper`` hold at once at all the times that have them. Where an arm has had too
+            few events for an honest interval or band there is none, and ``note`` says so.
 
         Examples
         --------
@@ -52,7 +54,7 @@ class TimeResults:
         >>> res.curve([0.5, 1.0]).query("effect == 'ATE'")["time"].tolist()
         [0.5, 1.0]
         """
-        return curve(self._record, times, alpha)
+        return NotedFrame(curve(self._record, times, alpha))
 
     @strict_keywords
     def plot_curve(
