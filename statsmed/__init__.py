@@ -23,6 +23,7 @@ from statsmed.formula.sieve import sieve
 from statsmed.models.base import MediationModel
 from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
 from statsmed.models.minimal import MinimalWeightsMediation
+from statsmed.models.recommended import mediate
 from statsmed.report.journal import JournalTable
 from statsmed.report.summary import Summary
 from statsmed.results.bootstrap import BootstrapResults
@@ -76,6 +77,7 @@ __all__ = [
     "__version__",
     "datasets",
     "load",
+    "mediate",
     "pool",
     "restore",
     "sieve",

@@ -13,7 +13,7 @@ from statsmed.errors import EstimationError, FailedReplicatesWarning, Note
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Method, Record
 from statsmed.means.estimate import Estimate
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, symmetric_root
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.parallel import run_replicates
@@ -86,8 +86,7 @@ def replicate(
     fit = record.fit
     if method == "multiplier":
         # A sum of scores times normal multipliers is exactly normal with their covariance.
-        variances, axes = np.linalg.eigh(np.nan_to_num(record.estimates.covariance))
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        root = symmetric_root(np.nan_to_num(record.estimates.covariance))
         return Replicates(
             fit.means + generator(rng).standard_normal((reps, len(root))) @ root, {}, []
         )
@@ -102,8 +101,9 @@ def replicate(
         method == "exponential",
         frozenset(estimate.blind_rows),
     )
+    source = generator(rng)
     outcomes = run_replicates(
-        refit, reps, rng=rng, n_jobs=n_jobs, progress=progress, label="bootstrap"
+        refit, reps, rng=source, n_jobs=n_jobs, progress=progress, label="bootstrap"
     )
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
@@ -117,7 +117,11 @@ def replicate(
             f"{remedy and ' or '}{remedy}."
         )
     notes = _relaxation_notes(fit, _adjusts(estimate), [tolerance for _, tolerance in fitted], reps)
-    return Replicates(np.array([means for means, _ in fitted]), dict(failures), notes)
+    draws = np.array([means for means, _ in fitted])
+    # Refits see neither outcomes that the sample missed, nor the noise of shapes that they keep.
+    if _adjusts(estimate) and np.any(estimate.spread):
+        draws += source.standard_normal(draws.shape) @ symmetric_root(np.asarray(estimate.spread))
+    return Replicates(draws, dict(failures), notes)
 
 
 def _adjusts(estimate: Estimate) -> bool:

@@ -22,7 +22,7 @@ from statsmed.means.censoring import CENSORED, EVENT, Censoring, as_recorded
 from statsmed.means.estimate import Estimate
 from statsmed.means.floor import DOUBTFUL
 from statsmed.means.model import OutcomeModel
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, symmetric_root
 
 _POINTS = 50
 _DRAWS = 10_000
@@ -31,10 +31,11 @@ _GROUPS = 4096
 _REFITS = 4
 # In each arm. With fewer, the normal approximation fails; with many, it needs no floor.
 _EVENTS_FOR_INTERVAL, _EVENTS_FOR_BAND, _MANY_EVENTS = 10, 20, 500
+_FEW = "an arm has under {} rows with the event, or without it."
 _NOTES = (
-    f"No interval or band: an arm has under {_EVENTS_FOR_INTERVAL} rows with the event, or without it.",
-    f"No band, and the interval may be too narrow: an arm has under {_EVENTS_FOR_BAND} rows with the event, or without it.",
-    "Events are rare, so the interval may be too narrow. The band allows for that.",
+    "No interval or band: " + _FEW.format(_EVENTS_FOR_INTERVAL),
+    "No band, and a wider interval: " + _FEW.format(_EVENTS_FOR_BAND),
+    "A wider interval, since events are rare.",
 )
 
 
@@ -79,19 +80,25 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     sketch = np.array(sketches) * ((errors > 0) & banded)[..., None]
     normals = rng.standard_normal((len(horizons), _DRAWS))
     tails = [min(_joint_tail(own, normals, alpha), alpha) for own in sketch.transpose(1, 0, 2)]
-    margins = np.where(banded, critical_values(np.array(tails), df) * floored, np.nan).ravel()
+    # A standard error from a few events is itself uncertain, and low when the estimate is.
+    cautious, doubtful = (
+        np.minimum(df, np.maximum(fewest, 1)),
+        ~banded | (floored > DOUBTFUL * errors),
+    )
+    margins = np.where(banded, critical_values(np.array(tails), cautious) * floored, np.nan).ravel()
+    errors, df = np.where(doubtful & single, [floored, cautious], [errors, df])
     frame = tidy(values.ravel(), errors.ravel(), df.ravel(), alpha, range(values.size))
     frame.loc[~single.ravel(), ["statistic", "pvalue", "ci_lower", "ci_upper"]] = np.nan
     frame = frame.assign(band_lower=values.ravel() - margins, band_upper=values.ravel() + margins)
-    faults = [np.isnan(values), ~single, ~banded, floored > DOUBTFUL * errors]
-    frame["note"] = np.select(faults, ["", *_NOTES], "").ravel().astype(object)
-    if (~banded & ~np.isnan(values)).all(axis=0).any() or (
-        times is not None and (~single & ~np.isnan(values)).any()
-    ):
-        warn(
-            "Some of the curve has no interval or no band, for lack of events; see its column note. Choose later times, or report the counts.",
-            DataWarning,
+    faults = ~np.array([single, banded, ~doubtful]) & ~np.isnan(values)
+    frame["note"] = np.select(list(faults), _NOTES, "").ravel().astype(object)
+    # The default times nearly always start too early, which the notes alone can say.
+    if faults[1].all(axis=0).any() or (times is not None and faults[0].any()):
+        text = (
+            "Some of the curve has no interval or no band, for lack of events; see its column "
+            "note. Choose later times, or report the counts."
         )
+        warn(text, DataWarning)
     shown = pd.to_timedelta(given, unit="D") if survival.elapsed else pd.Index(given)
     index = pd.MultiIndex.from_product([shown, names], names=["time", "effect"])
     return frame.set_axis(index).reset_index()
@@ -158,8 +165,7 @@ def _joint_tail(scores: Array, normals: Array, alpha: float) -> float:
     """The level for each time at which all the times' intervals cover together."""
     lengths = np.linalg.norm(scores, axis=1, keepdims=True)
     directions = scores / np.where(lengths > 0, lengths, np.inf)
-    variances, axes = np.linalg.eigh(directions @ directions.T)
-    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-    if np.count_nonzero(variances > 1e-9) < 2:
+    root = symmetric_root(directions @ directions.T)
+    if np.linalg.matrix_rank(root, 3e-5) < 2:
         return alpha
     return float(2 * stats.norm.sf(np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -16,11 +17,14 @@ from statsmed.errors import (
     Note,
     OverlapWarning,
 )
+from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Method
 from statsmed.means.estimate import Estimate
+from statsmed.means.floor import DOUBTFUL, SKEWED, skewness
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
+from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import Covariance, CovarianceOptions
 from statsmed.weights.balance import real_imbalances
 
@@ -28,7 +32,9 @@ _COLLAPSED_SHARE = 0.1
 _COLLAPSED_ROWS = 5
 _AMPLE_ROWS = 100
 _LARGE_WEIGHT = 0.02
-_FEW_DEGREES = 10
+_FEW_DEGREES, _TOO_FEW_DEGREES = 10, 3
+# Cochran's rule: a mean is near normal with this many rows for each unit of squared skewness.
+_ROWS_PER_SKEWNESS = 25
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
 
@@ -159,16 +165,50 @@ def _precision_notes(
             "constant or perfectly predicted in an arm, or its scale is extreme. Check the outcome."
         )
         return [*notes, Note(text, DataWarning)]
-    unsteady = ~idle & (estimates.df(estimand.contrasts) < _FEW_DEGREES)
-    if not unsteady.any():
+    df = np.where(idle, np.nan, estimates.df(estimand.contrasts))
+    notes += _skewness_notes(estimates, df, estimate)
+    grave = bool((df < _TOO_FEW_DEGREES).any())
+    limit = _TOO_FEW_DEGREES if grave else _FEW_DEGREES
+    if not (df < limit).any():
         return notes
     remedy = _steadier(method, estimate) if options.clusters is None else ""
+    if grave and options.clusters is None and not method.floor:
+        remedy += " statsmed.mediate() uses the steadiest weights."
     text = (
-        f"Fewer than {_FEW_DEGREES} degrees of freedom for "
-        f"{listed(compress(estimand.names, unsteady))}: a handful of rows or clusters decide the "
+        f"Fewer than {limit} degrees of freedom for "
+        f"{listed(compress(estimand.names, df < limit))}: a handful of rows or clusters decide the "
         f"standard error. Report the interval, which allows for that.{remedy}"
     )
-    return [*notes, Note(text)]
+    return [*notes, Note(text, EffectiveSampleSizeWarning if grave else None)]
+
+
+def _skewness_notes(estimates: Estimates, df: Array, estimate: Estimate) -> list[Note]:
+    """Warn of the intervals that the variance floor would widen, if rows are few for the skew."""
+    estimand, sample = estimate.weighting.estimand, estimate.sample
+    arms = [sample.rows(Group(arm, "outcome")) for arm in range(len(sample.cells))]
+    skew = skewness(
+        *(
+            np.concatenate([own[rows] for rows in arms])
+            for own in (estimate.response.seen, sample.shares)
+        )
+    )
+    if estimate.floor or abs(skew) <= SKEWED:
+        return []
+    # An indirect effect rests on a small part of the rows, and normal quantiles do not say which.
+    few = np.minimum(df, len(sample) / 4) < _ROWS_PER_SKEWNESS * skew**2
+    if not few.any():
+        return []
+    floored = replace(estimates, covariance=estimates.covariance + estimate.shortfall)
+    doubtful = few & (
+        floored.errors(estimand.contrasts) > DOUBTFUL * estimates.errors(estimand.contrasts)
+    )
+    text = (
+        f"The outcome is skewed or rare (skewness {skew:.1f}), and the rows with the most weight "
+        "happen to have few of its extreme values. The intervals for "
+        f"{listed(compress(estimand.names, doubtful))} are probably too narrow. statsmed.mediate() "
+        "allows for that."
+    )
+    return [Note(text, DataWarning)] * bool(doubtful.any())
 
 
 def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,14 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """What `mediate` chose: the whole call, and the options of ``fit`` but for the covariance."""
+
+    call: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Fit:
     """What does not depend on the covariance.
 
@@ -63,6 +72,7 @@ class Fit:
     terms: tuple[tuple[str, ...], ...]
     notes: tuple[Note, ...]
     tuning: TuningPath | None
+    recipe: Recipe | None = None
 
     def without_rows(self) -> Fit:
         return replace(self, method=self.method.take(np.arange(0)))

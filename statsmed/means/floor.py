@@ -16,7 +16,8 @@ from statsmed.numerics.sample import Sample
 
 #: A standard error is in doubt if the floor is this many times as large.
 DOUBTFUL = 1.2
-_SKEWED = 1.0
+#: An outcome of no more skewness than this gets no floor.
+SKEWED = 1.0
 _POWERS = np.linspace(0, 2, 9)
 # In units of the mean, so that one event where the model expects none does not set the scale
 _LEAST_MEAN = 0.01
@@ -44,11 +45,9 @@ def shortfall(sample: Sample, outcome: Array, loadings: Array, squares: Array) -
 def _variances(sample: Sample, rows: Array, outcome: Array, squares: Array) -> Array | None:
     """A power of each row's mean, under a log-linear model; None unless the outcome is skewed."""
     shares = sample.shares[rows] / sample.shares[rows].sum()
-    centred = outcome - shares @ outcome
-    third = shares @ centred**3
-    if not abs(third) > _SKEWED * (shares @ centred**2) ** 1.5:
+    if abs(skew := skewness(outcome, shares)) <= SKEWED:
         return None
-    size = np.sign(third) * centred
+    size = np.sign(skew) * (outcome - shares @ outcome)
     size = (size - size.min()) / -size.min()
     arms = np.repeat(np.arange(len(sample.cells)), sample.cells.sum(axis=1))[rows]
     terms = np.column_stack(
@@ -68,3 +67,12 @@ def _variances(sample: Sample, rows: Array, outcome: Array, squares: Array) -> A
     ) ** 2
     # The fit may explain more than this model, or less, so its own residuals set the level.
     return shape * parts.sum() * allowance * (shares @ squares) / (shares @ errors + 1e-150)
+
+
+def skewness(values: Array, weights: Array) -> float:
+    centred = values - weights @ values / weights.sum()
+    if not (largest := np.abs(centred).max()) > 0:
+        return 0.0
+    centred /= largest
+    squares = weights * centred**2
+    return float(squares @ centred / squares.sum() ** 1.5 * weights.sum() ** 0.5)

@@ -173,7 +173,11 @@ class MediationModel(Saveable, Model):
         >>> list(model.fit().params.index[-2:])
         ['NIE1[emo]', 'NIE1[p_harm]']
         """
-        spec = calls.from_formula(scope=caller_scope(2), **_arguments(locals()))
+        return cls._read(caller_scope(2), subset=subset, **_arguments(locals()))
+
+    @classmethod
+    def _read(cls: type[Self], scope: Any, formula: str, subset: Any, **call: Any) -> Self:
+        spec = calls.from_formula(formula, scope=scope, **call)
         design = build_design(spec, select_subset(spec, subset))
         return cls._from_design(design.labels, design, spec, formula)
 

@@ -66,15 +66,17 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         estimator : {"eif", "ipw"}
             Weights with outcome regressions, or weights alone. They agree under exact balance
             when the regressions are linear in the balanced terms.
-        dispersion : {"entropy", "quadratic"} or Dispersion
-            The penalty on the weights.
+        dispersion : {"entropy", "quadratic", "hyperbolic"} or Dispersion
+            The penalty on the weights. Hyperbolic weights are close to entropy's, but do not grow
+            exponentially in a skewed term.
         nonnegative : bool
-            Whether to forbid negative weights. Entropy weights are positive either way.
-        tolerance : float, pair, dict, "stable", "auto" or "tune"
+            Whether to forbid negative weights. Only quadratic ones can be negative.
+        tolerance : float, pair, dict, "stable", "sharp", "auto" or "tune"
             The imbalance allowed, in full-sample standard deviations: one number; a pair for
             the first step and the later ones; or a dict by term, with other terms exact.
             "stable" is exact where those weights are steady, and elsewhere relaxes just far
-            enough to make them so; use it if exact balance fails. "auto" is exact where that is
+            enough to make them so; use it if exact balance fails. "sharp" relaxes until the
+            intervals are nearly as narrow as regression's. "auto" is exact where that is
             feasible, and elsewhere 20% above the least feasible tolerance. "tune" is the
             paper's bootstrap choice.
         grid_size : int, optional
@@ -87,6 +89,10 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
             Learn the outcome regressions from the terms, by cross-fitting: each row is predicted
             by a fit that did not see it. A classifier serves for a 0/1 outcome. The estimator is
             cloned, and gets the terms as an array.
+        refit_linear : bool
+            Take from the learner only the shapes that the terms lack and that unseen rows bear
+            out, and fit the terms' slopes to all rows. This is always done where a tolerance
+            leaves imbalance.
         n_folds : int
             The parts into which cross-fitting splits the rows, or the clusters.
         n_repeats : int
@@ -97,6 +103,12 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
             Processes for the folds. The numbers do not depend on it.
         progress : bool, optional
             By default, slow learners show a bar in a terminal or a notebook.
+        augment_censoring : bool
+            For a censored outcome: add a Cox model for the event, so that it is enough if either
+            that or the model for censoring is right.
+        variance_floor : bool
+            For a skewed or rare outcome: let no standard error fall below what a model of the
+            outcome's variance implies.
         cov_type : {"HC2", "HC0", "HC3", "cluster", "eif"}
             The HC types use the estimator's exact influence function. "eif" is the paper's
             formula, which often does not cover.

@@ -29,7 +29,7 @@ def read_tolerances(tolerance: Any, design: Design) -> tuple[Tolerance, ...]:
     if len(pair) != 2:
         raise OptionError(
             "tolerance must be a number, a pair (step 1, step 2), a dict from term to number, "
-            f"'stable', 'auto' or 'tune'; it has {counted(len(pair), 'entry', 'entries')}."
+            f"'stable', 'sharp', 'auto' or 'tune'; it has {counted(len(pair), 'entry', 'entries')}."
         )
     by_depth: list[Tolerance] = []
     for step, given in enumerate(pair, start=1):

@@ -76,6 +76,11 @@ def solve_positive(square: Array, vector: Array) -> Array | None:
     return None if factor is None else lapack.dpotrs(factor.T, vector, lower=True)[0]
 
 
+def symmetric_root(square: Array) -> Array:
+    variances, axes = np.linalg.eigh(square)
+    return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+
+
 def inverse_root(square: Array) -> Array:
     """T with T' G T = I, leaving out each column of G that the earlier ones determine."""
     diagonal = square.diagonal()

@@ -26,6 +26,7 @@ from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
 from statsmed.results.learning import LearningResults
 from statsmed.results.over_time import TimeResults
+from statsmed.results.recipe import RecipeResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.surface import Parts
 from statsmed.variance.contrasts import Estimates
@@ -36,7 +37,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="results"):
+class MediationResults(
+    EffectResults, LearningResults, RecipeResults, TimeResults, saved_as="results"
+):
     """The effects, the weights behind them, and their diagnostics."""
 
     _heading = "Causal mediation analysis"
@@ -152,6 +155,8 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
         return [*facts.method_facts(record.fit), ["Covariance:", record.inference.description]]
 
     def _parts(self, alpha: float, scale: str) -> Parts:
+        if self.call is not None:
+            yield ["Explicit call:", self.call]
         yield self._effects_table(alpha, scale)
         yield facts.meanings_table(self._labels)
         yield interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend)
@@ -268,8 +273,8 @@ class MediationResults(EffectResults, LearningResults, TimeResults, saved_as="re
         >>> bounds.benchmarks.xs("NIE1", level="effect")[["lower", "upper", "change"]].round(2)
                     lower  upper  change
         covariate
-        status       0.16   0.23    0.02
-        3 x status   0.09   0.31    0.02
+        status       0.15   0.25    0.02
+        3 x status   0.04   0.35    0.02
         """
         check_range("cf_y", cf_y, 0, 1, "[]")
         check_range("cf_d", cf_d, 0, 1, "[)")

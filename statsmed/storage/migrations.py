@@ -138,6 +138,7 @@ _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
     "sample": _observed,
     "method": _outcome_model,
     "propensity weights": lambda fields: fields.update(scores=None),
+    "fit": lambda fields: fields.update(recipe=None),
     "results": _held_by_the_method,
 }
 

@@ -52,7 +52,8 @@ _ENTRIES = {
     "propensity weights": "trim source scores",
     "implied weights": "",
     # What it found
-    "fit": "method means reports effective_sizes largest_weights terms notes tuning",
+    "fit": "method means reports effective_sizes largest_weights terms notes tuning recipe",
+    "recipe": "call options",
     "step report": "iterations tolerance duality_gap j_statistic j_df clipped coefficients",
     "tuning path": "grids criteria",
     "inference": "kind use_t leverage covariance description notes",
