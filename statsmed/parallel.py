@@ -36,7 +36,9 @@ class _Job:
     parent: tuple[str, int]
 
     def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument once per worker only if it looks large.
+        # joblib's Dask backend sends an argument once per worker only if `sys.getsizeof` calls it
+        # large, and that ignores what an object holds. Nothing plainer works: its `scatter=` is
+        # for whoever opens the backend, and `dask.sizeof.register` would need Dask imported.
         return 1_000_000
 
 

@@ -134,7 +134,6 @@ def _explain(balancing: Balancing, failure: NoSolution) -> Exception:
         "terms."
     )
     if isinstance(error, InfeasibleBalanceError):
-        error.args = (f"{error} Just-identified CBPS takes no tolerance. {remedy}",)
-        return error
+        return error.reworded(f"{error} Just-identified CBPS takes no tolerance. {remedy}")
     where = balancing.task.step.description
     return ConvergenceError(f"Just-identified CBPS did not converge in {where}. {remedy}")
