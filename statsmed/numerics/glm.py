@@ -99,8 +99,10 @@ def _newton(least_squares: Projection, response: Array, family: _Family) -> Regr
         iterations += 1
     fitted = family.mean(least_squares.matrix @ coefficients)
     slopes = family.variance(fitted)
-    information = least_squares.reweighted(shares * slopes[rows])
-    # Under separation the fit runs off to infinity, and its information loses rank on the way.
+    # Under separation the fit runs off to infinity, and stops when its information loses rank.
+    # That verdict is kept: a second one, so near the threshold, could differ by rounding.
+    if information.root.shape == least_squares.root.shape:
+        information = least_squares.reweighted(shares * slopes[rows])
     converged = size <= 1e-7 and information.root.shape == least_squares.root.shape
     residuals = response - fitted[rows]
     return Regression(

@@ -16,10 +16,14 @@ from scipy.special import expit
 
 from statsmed.errors import ConvergenceError
 from statsmed.numerics.glm import Regression
-from statsmed.numerics.linalg import Array, gram, inverse_root
+from statsmed.numerics.linalg import Array, gram, inverse_root, row_blocks
 
 # Combinations of moments with a relative variance far below this carry no information.
 _SINGULAR = 1e-10
+# Cross-products give a variance to 1e-16, which below this is too rough to be inverted.
+_ROUGH = 1e-8
+# Under separation, scores and residuals run on to far below this.
+VANISHING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -127,17 +131,16 @@ class ScoreGMM:
         rows = self._rows(optimum.change)
         direction = -np.linalg.solve(optimum.hessian, gradient)
         along = self.matrix @ direction
-        g_score, g_balance = self._spread(optimum.moments)
-        d_score, d_balance = self._spread(optimum.jacobian @ direction)
+        g_score, g_balance, g_both = self._spread(optimum.moments)
+        d_score, d_balance, d_both = self._spread(optimum.jacobian @ direction)
         by_score = along * rows.score_slope * g_score.real + rows.score * d_score.real
         by_balance = along * rows.balance_slope * g_balance.real + rows.balance * d_balance.real
 
         ratio, (variance, variance_slope) = self._ratio, self._row_variance
-        upper = ((1 + 1j * _SINGULAR) * g_score * d_score).real
-        cross = (g_score * d_balance + g_balance * d_score).real
-        lower = ((1 + 1j * _SINGULAR) * g_balance * d_balance).real
-        by_variance = -(upper + ratio * (cross + ratio * lower))
-        by_ratio = -variance * (cross + 2 * ratio * lower)
+        upper = (1j * _SINGULAR * g_score * d_score).real
+        lower = (1j * _SINGULAR * g_balance * d_balance).real
+        by_variance = -((g_both * d_both).real + upper + ratio**2 * lower)
+        by_ratio = -variance * ((g_both * d_balance + g_balance * d_both).real + 2 * ratio * lower)
         by_logit = self.shares * (variance_slope * by_variance + (self.tilt - ratio) * by_ratio)
 
         influence = self.shares * (by_score + by_balance + variance * by_variance)
@@ -163,8 +166,13 @@ class ScoreGMM:
         """The variance of A - p that the weight matrix uses, and its slope in the index."""
         probability = self._logit_probability
         model = probability * (1 - probability)
+        residuals = self._logit_residuals
+        if not self.logit.converged:
+            # What is left of a separated row's variance shows only where the logit stopped.
+            live = np.abs(residuals) > VANISHING
+            model, residuals = model * live, residuals * live
         if self.empirical:
-            return self._logit_residuals**2, -2 * self._logit_residuals * model
+            return residuals**2, -2 * residuals * model
         return model, model * (1 - 2 * probability)
 
     def _covariance(self, weights: Array) -> Array:
@@ -179,18 +187,43 @@ class ScoreGMM:
         width = self.matrix.shape[1]
         blocks = covariance.copy()
         blocks[:width, width:] = blocks[width:, :width] = 0
-        if not np.isfinite(covariance).all() or inverse_root(blocks).shape != blocks.shape:
+        if (
+            not np.isfinite(covariance).all()
+            or (root := inverse_root(blocks)).shape != blocks.shape
+        ):
             raise ConvergenceError("Some scores are so near 0 that the weight matrix breaks down.")
         variances, axes = eigh(covariance, blocks)
-        return np.maximum(variances, 0), axes
+        return (variances, axes) if variances[0] > _ROUGH else self._fine_spectrum(root)
 
-    def _weighted(self, moments: Array) -> Array:
-        """``inv(S + i eps D) @ moments``, whose real part is W @ moments."""
-        variances, axes = self._spectrum
+    def _fine_spectrum(self, root: Array) -> tuple[Array, Array]:
+        """The same from a square root of S, given D's inverse root, with exact zeros.
+
+        S is singular where the terms take few values. A variance of 1e-16 in place of its zero
+        would have a weight of 1e4.
+        """
+        deviations, factor = np.sqrt(self.shares * self._row_variance[0]), np.zeros_like(root)
+        for rows in row_blocks(self.matrix):
+            score = self.matrix[rows] * deviations[rows, None]
+            both = np.hstack([score, score * self._ratio[rows, None]])
+            factor = np.linalg.qr(np.vstack([factor, both]), mode="r")
+        _, values, axes = np.linalg.svd(factor @ root)
+        return np.where(values > _SINGULAR, values**2, 0), root @ axes.T
+
+    def _weighted(self, moments: Array, kept: slice | Array = slice(None)) -> Array:
+        """``inv(S + i eps D) @ moments`` on the `kept` axes. Its real part is W @ moments."""
+        variances, axes = (part[..., kept] for part in self._spectrum)
         return (axes / (variances + 1j * _SINGULAR)) @ (axes.T @ moments)
 
-    def _spread(self, moments: Array) -> tuple[Array, Array]:
-        score, balance = self._weighted(moments).reshape(2, -1)
+    def _spread(self, moments: Array) -> tuple[Array, Array, Array]:
+        """Each row's terms times the two halves of `_weighted`, and ``first + ratio * second``."""
+        score, balance = halves = self._by_row(self._weighted(moments))
+        # S's null space adds nothing to that sum but rounding error, magnified by 1 / eps.
+        if not (kept := self._spectrum[0] > 0).all():
+            halves = self._by_row(self._weighted(moments, kept))
+        return score, balance, halves[0] + self._ratio * halves[1]
+
+    def _by_row(self, weighted: Array) -> tuple[Array, Array]:
+        score, balance = weighted.reshape(2, -1)
         parts = np.array([score.real, score.imag, balance.real, balance.imag]) @ self.matrix.T
         return parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
 

@@ -19,10 +19,9 @@ from statsmed._options import listed
 from statsmed.errors import ConvergenceError, InfeasibleBalanceError, Note, SeparationError
 from statsmed.numerics.glm import Regression, regress
 from statsmed.numerics.linalg import Array, Projection
+from statsmed.solver.gmm import VANISHING
 from statsmed.weights.steps import Scheme, StepReport, Tape, Task, Weighting, Weights
 
-# Under separation, scores run on to far below this.
-_VANISHING = 1e-7
 _SLIGHT = 0.05
 
 
@@ -157,11 +156,11 @@ class Contest:
 
     def _is_separated(self, logit: Regression) -> bool:
         """Rows unlike the goal merely get no weight. A part of the goal with no like is fatal."""
-        if np.abs((self.shares * logit.residuals) @ self.matrix).max() > _VANISHING:
+        if np.abs((self.shares * logit.residuals) @ self.matrix).max() > VANISHING:
             return True
         masses = self.shares * self.tilt * self.goal[self.rows]
-        unmatched = (logit.fitted if self.sign > 0 else 1 - logit.fitted) < _VANISHING
-        return bool(masses @ unmatched > 10 * _VANISHING * masses.sum())
+        unmatched = (logit.fitted if self.sign > 0 else 1 - logit.fitted) < VANISHING
+        return bool(masses @ unmatched > 10 * VANISHING * masses.sum())
 
     def unfitted(self, index: Array, report: StepReport, exact: bool = False) -> ScoreWeights:
         """Weights from a score that cost no degrees of freedom."""

@@ -7,6 +7,8 @@ import statsmodels.formula.api as smf
 from gmm_criterion import Criterion
 from samples import assert_same, build, draw
 from scipy import stats
+from scipy.linalg import block_diag
+from scipy.optimize import least_squares
 from scipy.special import expit
 
 import statsmed
@@ -134,3 +136,72 @@ def test_hansens_j_has_no_p_value_under_clusters():
     clustered = result.get_robustcov_results("cluster", groups="school")
     assert clustered.diagnostics()["j_pvalue"].isna().all()
     assert "no p-value" in str(clustered.summary())
+
+
+def discrete(seed, n=300):
+    data = draw(n, seed)
+    return data.assign(high=(data.m > 0.3) * 1, uptake=data.d * (data.x2 > 0.5))
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
+@pytest.mark.parametrize("weighting", ["model", "empirical"])
+@pytest.mark.parametrize("mediators", ["high", "high + uptake"])
+@pytest.mark.parametrize("seed", range(3))
+def test_cbps_on_few_distinct_rows_does_not_hang_on_rounding(seed, mediators, weighting):
+    """There are more moments than cells, so their covariance is singular."""
+
+    def fit(data):
+        model = build(data, CBPSMediation, "y ~ group", mediators=mediators, sample_weights="w")
+        return model.fit(estimator="ipw", cov_type="HC0", weighting=weighting)
+
+    data, direction = discrete(seed), np.random.default_rng(0).normal(size=300)
+    result = fit(data)
+    assert_same(fit(data[::-1].assign(group=data.group.replace("a", "z"), w=data.w * 7)), result)
+    up, down = (fit(data.assign(w=data.w * np.exp(h * direction))).params for h in (1e-5, -1e-5))
+    np.testing.assert_allclose((up - down) / 2e-5, direction @ result.influence / 300, atol=1e-4)
+
+
+def test_cbps_with_a_singular_covariance_minimises_the_pseudo_inverse_criterion():
+    data = discrete(0)
+    result = build(data, CBPSMediation, "y ~ 1", mediators="high + group").fit()
+    x = pd.get_dummies(data[["high", "group"]], drop_first=True).assign(one=1).to_numpy(float)
+    d, start = data.d.to_numpy(), smf.logit("d ~ high + group", data).fit(disp=False).predict()
+
+    def instruments(score):
+        return np.hstack([x, x / score[:, None]])
+
+    covariance = (instruments(start).T * start * (1 - start)) @ instruments(start)
+    halves = slice(4), slice(4, 8)
+    scale = block_diag(*(np.linalg.inv(np.linalg.cholesky(covariance[s, s])) for s in halves))
+    variances, axes = np.linalg.eigh(scale @ covariance @ scale.T)
+    whiten = (axes[:, 2:] / np.sqrt(variances[2:])).T @ scale  # six cells, eight moments
+    found = least_squares(
+        lambda b: whiten @ ((d - expit(x @ b)) @ instruments(expit(x @ b))),
+        np.linalg.lstsq(x, np.log(start / (1 - start)), rcond=None)[0],
+        **{"jac": "3-point", "xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14},
+    )
+    odds = d * np.exp(-x @ found.x)
+    np.testing.assert_allclose(result.weights["Y1M0"], odds / odds.sum(), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
+def test_separation_is_seen_where_the_logit_stops_on_its_very_threshold():
+    """Bisection finds the weight at which it takes one more step. There, rounding decides."""
+    data = discrete(0, 100)
+
+    def model(kind, log_weight):
+        weights = np.exp(log_weight * data.uptake)
+        return build(data, kind, mediators="uptake", sample_weights=weights)
+
+    def logit(log_weight):
+        steps = model(PropensityMediation, log_weight).fit()._record.estimate.weighting.steps
+        return next(own.contest.logit() for own in steps.values() if own.task.parents)
+
+    low, high, steps = 0.0, 3.0, logit(0.0).iterations
+    assert logit(high).iterations != steps
+    for _ in range(22):
+        middle = (low + high) / 2
+        low, high = (middle, high) if logit(middle).iterations == steps else (low, middle)
+    expected = model(CBPSMediation, low - 1e-4).fit()
+    for log_weight in low + np.linspace(-1e-6, 1e-6, 20):
+        assert_same(model(CBPSMediation, log_weight).fit(), expected, 1e-5)
