@@ -6,23 +6,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.ensemble import StackingClassifier
+from sklearn.linear_model import LogisticRegression
 
 from statsmed._options import suggestion
 from statsmed.errors import OptionError
 from statsmed.learners.auto import AutoClassifier, AutoRegressor
+from statsmed.learners.parts import minds_order, parts, route_weights, seed_all
 from statsmed.numerics.linalg import Array
 
 
 @dataclass(frozen=True)
 class Learner:
-    """`keyword` is how the estimator's ``fit`` takes sampling weights; None if they are equal."""
+    """`keywords` are how the estimator's ``fit`` takes sampling weights; none if they are equal.
+
+    `config` is scikit-learn's, which a worker process or thread would not otherwise share.
+    """
 
     estimator: Any
     name: str
-    keyword: str | None
+    keywords: tuple[str, ...]
+    config: dict[str, Any]
+    shuffles: bool
 
     @classmethod
     def of(cls, given: Any, role: str, weighted: bool) -> Learner:
@@ -39,18 +46,25 @@ class Learner:
                 f"{role} must be 'auto' or a scikit-learn estimator, such as "
                 f"RandomForest{'Classifier' if scores else 'Regressor'}(); got {given!r}."
             ) from error
-        method = "predict_proba" if scores or classifies else "predict"
         name = name or type(estimator).__name__
+        for part in parts(estimator):
+            # Until its default is filled in, a stack denies that it has predict_proba.
+            if isinstance(part, StackingClassifier) and part.final_estimator is None:
+                part.set_params(final_estimator=LogisticRegression())
+        method = "predict_proba" if scores or classifies else "predict"
         # A stack has no predict until it is fitted.
         if not hasattr(type(estimator) if method == "predict" else estimator, method):
             raise OptionError(f"{role} needs a {method} method, and {name} has none. Use 'auto'.")
-        keyword = _weight_keyword(estimator) if weighted else None
-        if weighted and keyword is None:
+        if scores and not classifies:
             raise OptionError(
-                f"{name} takes no sample_weight, so it cannot respect the sampling weights. Give "
-                f"{role} one that does, such as 'auto'."
+                f"{role} must be a classifier, and {name} is not. Use 'auto', or if it is your own "
+                "class, derive it from ClassifierMixin."
             )
-        return cls(estimator, name, keyword)
+        config, keywords = get_config(), tuple[str, ...]()
+        if weighted:
+            keywords, config["enable_metadata_routing"] = route_weights(estimator, role)
+        # A score's rows come sorted by arm, which is what it is to predict.
+        return cls(estimator, name, keywords, config, scores and minds_order(estimator))
 
     @property
     def classifies(self) -> bool:
@@ -59,31 +73,15 @@ class Learner:
     def predict(self, x: Array, y: Array, weights: Array, new: Array, seed: int) -> Array:
         if not x.shape[1] or np.ptp(y) == 0:
             return np.full(len(new), np.average(y, weights=weights))
-        estimator = clone(self.estimator)
-        # A seed of the user's is kept. Without one, the global random state would be used.
-        unseeded = [
-            name
-            for name, value in estimator.get_params().items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        ]
-        estimator.set_params(**dict.fromkeys(unseeded, seed))
-        options = {self.keyword: weights / weights.mean()} if self.keyword else {}
-        if not self.classifies:
-            estimator.fit(x, y, **options)
-            return np.asarray(estimator.predict(new), dtype=float).reshape(len(new))
-        estimator.fit(x, y.astype(int), **options)
-        return np.asarray(estimator.predict_proba(new), dtype=float)[:, 1]
-
-
-def _weight_keyword(estimator: Any) -> str | None:
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = _weight_keyword(last)
-        return inner and f"{name}__{inner}"
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    # A search, a wrapper or an ensemble hands them on to what it holds.
-    held = [getattr(estimator, name, None) for name in ("estimator", "regressor")]
-    held += [member[1] for member in getattr(estimator, "estimators", ())]
-    keywords = {_weight_keyword(each) for each in held if hasattr(each, "fit")}
-    return keywords.pop() if len(keywords) == 1 else None
+        if self.shuffles:
+            order = np.random.default_rng(seed).permutation(len(y))
+            x, y, weights = x[order], y[order], weights[order]
+        options = dict.fromkeys(self.keywords, weights / weights.mean())
+        with config_context(**self.config):
+            estimator = clone(self.estimator)
+            seed_all(estimator, seed)
+            if not self.classifies:
+                estimator.fit(x, y, **options)
+                return np.asarray(estimator.predict(new), dtype=float).reshape(len(new))
+            estimator.fit(x, y.astype(int), **options)
+            return np.asarray(estimator.predict_proba(new), dtype=float)[:, 1]
