@@ -1,24 +1,26 @@
-"""The treatment's levels as arms, and the population that effects are averaged over."""
+"""The treatment's levels as arms."""
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statsmed._options import counted, suggestion
+from statsmed._options import counted
 from statsmed.data import dtypes
 from statsmed.data.ambiguous import near_duplicates
-from statsmed.data.frames import has_column, shape_of
+from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
-from statsmed.design.specification import Specification
-from statsmed.errors import DataError, DataWarning, Note, OptionError
+from statsmed.design.screening.labels import Labelled, naming, read_labels
+from statsmed.errors import DataError, DataWarning, Note
 from statsmed.estimands.estimand import MAX_ARMS
-from statsmed.formula.parser import variables_of
 from statsmed.numerics.linalg import Array
 
-ARM_TARGETS = {"control": "the controls", "treated": "the treated"}
+_CONTROL = re.compile(
+    r"0|no|none|false|control|ctrl|placebo|sham|untreated|unexposed|usual care|wait ?list", re.I
+)
 
 
 class Arms(NamedTuple):
@@ -27,24 +29,28 @@ class Arms(NamedTuple):
     codes: Array
     labels: tuple[str, ...]
     n_compared: int
+    faults: list[str]
     notes: list[Note]
 
 
-def read_arms(spec: Specification, used: Rows, weighted: Rows) -> Arms:
-    """The rows that have weight decide what the arms are. A second sample follows the last."""
-    column, first = spec.source[spec.treatment], spec.n_experiment
-    if first is not None:
-        used, weighted = (rows.only(rows.positions < first) for rows in (used, weighted))
+def read_arms(
+    column: pd.Series, control: Any, treated: Any, used: Rows, weighted: Rows, stop: int | None
+) -> Arms:
+    """The rows that have weight decide what the arms are. Those from `stop` on follow the last."""
+    name = str(column.name)
+    if stop is not None:
+        used, weighted = (rows.only(rows.positions < stop) for rows in (used, weighted))
     if weighted is not used and weighted.take(column).nunique() == 1:
         # An arm without weight is better reported as an arm without rows.
         weighted = used.only(~used.take(dtypes.is_missing(column)))
-    coded = dtypes.as_levels(weighted.take(column), f"The treatment {spec.treatment}")
-    fault = _lost_arms(spec, used)
+    coded = read_labels(weighted.take(column), name)
+    fault = _lost_arms(column, used, stop or used.n_source)
     if fault and len(coded.levels) < 2:
         raise DataError(f"{fault} That leaves no two arms to compare. Check those rows' values.")
     advice = "They are no arm of this fit, nor part of its population. Check those rows' values."
     notes = [Note(f"{fault} {advice}", DataWarning)] if fault else []
-    order, n_compared = _order(coded, spec)
+    with naming(coded.faults):
+        order, n_compared = _order(coded, name, control, treated)
     arms = np.argsort(order).astype(np.int8)[coded.codes]
     if weighted.selected is not None or weighted.complete is not None:
         codes, found = pd.factorize(column)
@@ -52,27 +58,27 @@ def read_arms(spec: Specification, used: Rows, weighted: Rows) -> Arms:
         arm_of = np.full(len(found) + 1, -1, dtype=np.int8)
         arm_of[weighted.take(codes)] = arms
         arms = arm_of[codes]
-    if first is not None:
-        arms[first:] = len(order)
-    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, notes)
+    if stop is not None:
+        arms[stop:] = len(order)
+    return Arms(arms, tuple(str(coded.levels[j]) for j in order), n_compared, coded.faults, notes)
 
 
-def _lost_arms(spec: Specification, used: Rows) -> str | None:
+def _lost_arms(column: pd.Series, used: Rows, stop: int) -> str | None:
     """Name the treatment's levels that only incomplete rows have."""
     if used.complete is None:
         return None
     chosen = np.arange(used.n_source) if used.selected is None else used.selected
-    column, positions = spec.source[spec.treatment], np.delete(chosen, used.complete)
-    dropped = column.take(positions[positions < (spec.n_experiment or used.n_source)])
+    positions = np.delete(chosen, used.complete)
+    dropped = column.take(positions[positions < stop])
     lost = dropped[~dtypes.is_missing(dropped) & ~dropped.isin(used.take(column).unique())]
     if not len(lost):
         return None
-    levels = _tally(dtypes.as_levels(lost, f"The treatment {spec.treatment}"))
-    return f"All rows with {spec.treatment} = {levels} were dropped for missing values."
+    levels = _tally(read_labels(lost, str(column.name)))
+    return f"All rows with {column.name} = {levels} were dropped for missing values."
 
 
-def _order(coded: dtypes.Levels, spec: Specification) -> tuple[list[int], int]:
-    name, levels = spec.treatment, coded.levels
+def _order(coded: Labelled, name: str, control: Any, treated: Any) -> tuple[list[int], int]:
+    levels = coded.levels
     if len(levels) > MAX_ARMS:
         raise DataError(
             f"The treatment {name} has {len(levels)} values: {_tally(coded)}. That is like a "
@@ -97,19 +103,23 @@ def _order(coded: dtypes.Levels, spec: Specification) -> tuple[list[int], int]:
             )
         return None if level is None else levels.index(level)
 
-    control, treated = position("control", spec.control), position("treated", spec.treated)
+    control, treated = position("control", control), position("treated", treated)
+    # A guess from the order of the levels would reverse the effects half of the time.
+    likely = [j for j, v in enumerate(levels) if j != treated and _CONTROL.fullmatch(str(v))]
     if control is None and len(levels) > 2:
-        example = next(level for j, level in enumerate(levels) if j != treated)
+        example = repr(levels[likely[0]]) if len(likely) == 1 else "<its level>"
         raise DataError(
             f"The treatment {name} has more than two distinct levels: {_tally(coded)}. Recode it, "
-            f"or name the control arm, as in control={example!r}. Every other arm is then "
+            f"or name the control arm, as in control={example}. Every other arm is then "
             "compared with it, or only the one given as treated=."
         )
     if control is None:
         if treated is None and not binary:
+            offered = [levels[1 - likely[0]]] if len(likely) == 1 else levels
+            example = " or ".join(f"treated={level!r}" for level in offered)
             raise DataError(
                 f"The treatment {name} is not coded 0/1. Its levels are {_tally(coded)}. Say which "
-                f"is the treated one, as in treated={levels[1]!r}."
+                f"is the treated one, as in {example}."
             )
         control = levels.index(0) if treated is None else 1 - treated
     if control == treated:
@@ -118,54 +128,7 @@ def _order(coded: dtypes.Levels, spec: Specification) -> tuple[list[int], int]:
     return [control, *others], len(others) if treated is None else 1
 
 
-def _tally(coded: dtypes.Levels) -> str:
+def _tally(coded: Labelled) -> str:
     shown = zip(coded.levels[:8], np.bincount(coded.codes), strict=False)
     rest = f" and {len(coded.levels) - 8} more" if len(coded.levels) > 8 else ""
     return ", ".join(f"{level!r} ({counted(int(n), 'row')})" for level, n in shown) + rest
-
-
-def read_target(
-    spec: Specification, arms: Arms, used: Rows, picks: Array, arm_of: Array
-) -> tuple[Array | None, str | None]:
-    """Which of the used rows `picks` are in the population, and its name; None for everyone."""
-    target, frame, first = spec.target, spec.source.frame, arm_of < len(arms.labels)
-    word = target if isinstance(target, str) else None
-    if word == "all":
-        return None if spec.n_experiment is None else first, None
-    if word in ARM_TARGETS:
-        if word == "treated" and arms.n_compared > 1:
-            raise OptionError(
-                "target='treated' is ambiguous with several treated arms. Choose one with "
-                "treated=, or give target a boolean column that marks the arms that you mean."
-            )
-        return arm_of == (word == "treated"), ARM_TARGETS[word]
-    if not shape_of(target) and not has_column(frame, target):
-        advice = suggestion(target, ["all", *ARM_TARGETS, *frame.columns])
-        raise OptionError(
-            f"target must be 'all', 'treated', 'control', or a boolean column or array, not "
-            f"{target!r}. {advice}"
-        )
-    values = used.align(target, "target", frame)
-    label = target if not shape_of(target) else None
-    baseline = set(variables_of(spec.balanced.covariates))
-    # A mask such as data.m > 0 carries its column's name.
-    if (source := label or values.name) in {
-        *spec.mediator_variables,
-        *spec.outcome.variables,
-    } - baseline:
-        raise DataError(
-            f"target comes from {source}, which the treatment may change. Choose the population "
-            "by what was fixed before the treatment."
-        )
-    marks = dtypes.as_numbers(values.iloc[picks], "target")
-    if not np.isin(marks[first], (0, 1)).all() or not (members := (marks == 1) & first).any():
-        raise DataError(
-            "target must be True or False in every row used, and True in some. Fill it in, or "
-            "compare it, as in target=data['age'] > 50."
-        )
-    for arm, name in enumerate(ARM_TARGETS.values()):
-        if arms.n_compared == 1 and np.array_equal(members, arm_of == arm):
-            return members, name
-    if np.array_equal(members, first):
-        return None if spec.n_experiment is None else first, None
-    return members, "the rows that target marks" if label is None else f"the rows with {label}"

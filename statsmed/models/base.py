@@ -353,9 +353,8 @@ class MediationModel(Saveable, Model):
                 )
             estimate = method.estimate(design.sample, self.labels.estimand)
         except EstimationError as error:
-            remedies.explain(error, method.scheme, design)
             with naming(design.label_faults):
-                raise
+                raise remedies.explained(error, method.scheme, design) from error.__cause__
         if learners is not None and learners.wanted:
             method, estimate = learn(method, estimate, learners, options.clusters)
         return self._announced(assemble.record_fit(method, estimate, design, options, tuning))

@@ -110,7 +110,8 @@ def _observed(fields: Fields) -> None:
 
 def _outcome_model(fields: Fields) -> None:
     family, learning = fields.pop("family"), fields.pop("learning")
-    fields["model"] = learning or _node("outcome model", family=family)
+    model = learning or _node("outcome model", family=family)
+    fields.update(model=model, augment=False, floor=False)
     if learning and "fields" in learning:
         own, learning["kind"] = learning["fields"], "learned"
         folds = _array(np.empty((0, own.pop("n_repeats")), dtype=int))
@@ -132,6 +133,8 @@ def _held_by_the_method(fields: Fields) -> None:
 
 
 _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
+    "labels": lambda fields: fields.update(binary=list(fields["outcome_range"]) == [0, 1]),
+    "survival": lambda fields: fields.update(competing=[], cox_arms=None),
     "sample": _observed,
     "method": _outcome_model,
     "propensity weights": lambda fields: fields.update(scores=None),
