@@ -128,6 +128,20 @@ def test_different_tolerances_are_refused():
         pool(build(draw(seed=k)).fit(tolerance=0.01 * k) for k in (1, 2))
 
 
+@pytest.mark.parametrize("change", [{"horizon": 0.5}, {"measure": "rmst"}, {"censoring": "1"}])
+def test_different_questions_of_a_censored_outcome_are_refused(change):
+    design = statsmed.simulation.censored(400)
+
+    def fit(seed, **call):
+        call = {"formula": "Surv(time, event) ~ x1 + x2", "horizon": 1.0} | call
+        return build(design.sample(seed), **call).fit()
+
+    first, second = fit(0), fit(1)
+    assert_allclose(pool([first, second]).params, (first.params + second.params) / 2)
+    with pytest.raises(StatsmedError, match="differ in"):
+        pool([first, fit(1, **change)])
+
+
 def test_only_two_or_more_fits_are_pooled():
     model = build(draw())
     for given in (model.fit(), [model.fit()], [], [model, model], model.fit_by("group")):

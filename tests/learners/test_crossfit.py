@@ -203,6 +203,18 @@ def test_the_specification_test_passes_a_right_formula(kind):
     assert result.specification_test(n_repeats=2).pvalue > 0.05
 
 
+def test_the_specification_test_counts_clusters_and_not_rows():
+    """Copies of a row are no more evidence, and must not be predicted from each other."""
+    copies = DATA.iloc[:120].assign(row=range(120)).loc[np.repeat(range(120), 4)]
+    result = build(copies).fit(cov_type="cluster", cov_kwds={"groups": "row"})
+    frame = result.specification_test(n_folds=2, n_repeats=1).summary_frame()
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "row"}, "n_folds": 2}
+    flexible = learned(copies, learner="auto", **options)
+    assert_allclose(frame["flexible"], flexible.params)
+    moved = (flexible.influence - result.influence).groupby(level=0).sum() / len(copies)
+    assert_allclose(frame["std_err"], np.sqrt((moved**2).sum()), rtol=0.1)
+
+
 def test_refits_keep_the_predictions():
     result = learned()
     assert_allclose(result.bootstrap(100, "resample", rng=0).bse, result.bse, rtol=0.3)
@@ -211,5 +223,8 @@ def test_refits_keep_the_predictions():
 @pytest.mark.parametrize(("ensemble", "gap"), [(VotingRegressor, 1e-9), (StackingRegressor, 0.01)])
 def test_an_ensemble_takes_the_sampling_weights(ensemble, gap):
     call, members = {"sample_weights": "w"}, [(name, LinearRegression()) for name in "ab"]
-    expected = learned(learner=LinearRegression(), call=call).params
-    assert_allclose(learned(learner=ensemble(members), call=call).params, expected, atol=gap)
+    expected, found = (
+        learned(learner=own, call=call, n_folds=2)
+        for own in (LinearRegression(), ensemble(members))
+    )
+    assert_allclose(found.params, expected.params, atol=gap)

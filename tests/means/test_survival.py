@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from samples import MODELS, assert_same, build, shared_data
 from statsmodels.duration.hazard_regression import PHReg
-from statsmodels.duration.survfunc import CumIncidenceRight
+from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import statsmed
 from statsmed import DataError, OptionError, simulation
@@ -51,6 +51,26 @@ def test_kaplan_meier(kind, measure, expected):
     model = kind.from_formula("Surv(days, cens) ~ 1", data, horizon=900, **call)
     means = model.fit(cov_type="HC0").potential_outcomes
     assert_allclose(means.loc[["Y0M0", "Y1M1"], ["estimate", "std_err"]], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("measure", ["risk", "rmst"])
+def test_kaplan_meier_and_greenwood_on_simulated_days(kind, measure):
+    data = DATA.assign(time=np.ceil(40 * DATA.time))
+    model = survival(
+        data, kind, "Surv(time, event) ~ 1", horizon=40, censoring="1", measure=measure
+    )
+    means = model.fit(cov_type="HC0").potential_outcomes
+    for arm, own in data.groupby("d"):
+        curve = SurvfuncRight(own.time, own.event)
+        early = curve.surv_times <= 40
+        times, alive = curve.surv_times[early], curve.surv_prob[early]
+        expected = 1 - alive[-1], curve.surv_prob_se[early][-1]
+        if measure == "rmst":
+            areas = np.cumsum((alive * np.diff(times, append=40))[::-1])[::-1]
+            at_risk, events = curve.n_risk[early], curve.n_events[early]
+            variance = areas**2 @ (events / (at_risk * (at_risk - events)))
+            expected = times[0] + areas[0], np.sqrt(variance)
+        assert_allclose(means.loc[f"Y{arm}M{arm}", ["estimate", "std_err"]], expected, rtol=1e-7)
 
 
 def test_aalen_johansen_with_tied_times():

@@ -529,6 +529,13 @@ def test_a_version_1_result_answers_as_a_fresh_fit_does(examples, name):
             assert np.isclose(*(test.df_denom for test in tests))
 
 
+@pytest.mark.parametrize(("name", "equal"), [("minimal", False), ("cbps", True)])
+def test_a_version_1_result_knows_whether_its_weights_were_equal(name, equal):
+    """Hansen's J has a p-value only if they were."""
+    old = statsmed.load(FIXTURES / "version1" / f"{name}.pickle")
+    assert old._record.labels.equal_weights is equal
+
+
 def test_every_format_has_files_and_a_migration(examples):
     formats = {record_in(path.read_bytes())["version"] for path in OLD_FILES}
     assert formats == set(range(1, envelope.VERSION + 1)), "Run tests/fixtures/generate.py."
