@@ -1,5 +1,6 @@
 """What holds for every pair of question and model. A new question adds a line to QUESTIONS."""
 
+import functools
 import io
 import pickle
 
@@ -125,6 +126,36 @@ def build(question, kind, data=DATA):
     return kind.from_formula(data=data, sample_weights="w", **call)
 
 
+DIRECTION = pd.Series(np.random.default_rng(1).normal(size=len(DATA)))
+COUNTS = np.random.default_rng(1).integers(0, 4, len(DATA))
+VARIANTS = {
+    "plain": DATA,
+    "up": DATA.assign(w=DATA.w * np.exp(2e-5 * DIRECTION)),
+    "down": DATA.assign(w=DATA.w * np.exp(-2e-5 * DIRECTION)),
+    "counted": DATA.assign(w=COUNTS),
+    "repeated": DATA.loc[DATA.index.repeat(COUNTS)].assign(w=1.0),
+    "recoded": DATA.sample(frac=1, random_state=0).assign(
+        x1=DATA.x1 * 1e6 + 1e7, z=DATA.z * -1e-5, g=DATA.g.replace("r", "a"), w=DATA.w * 1e3
+    ),
+}
+
+
+@functools.cache
+def shared(question, kind, variant="plain"):
+    """Tests share these models and fits, and so must not change them."""
+    return build(question, kind, VARIANTS[variant])
+
+
+@functools.cache
+def fitted(question, kind, **options):
+    return shared(question, kind).fit(**options)
+
+
+def plainly(question, kind, variant, options):
+    """A fit with the cheapest covariance."""
+    return shared(question, kind, variant).fit(cov_type="HC0", **options)
+
+
 def by_row(frame):
     """A result's frame on the data's own labels, also where two samples are stacked."""
     return frame.set_axis(frame.index.get_level_values(-1))
@@ -132,32 +163,23 @@ def by_row(frame):
 
 @EVERY_METHOD
 def test_influence_is_the_derivative(question, kind, options):
-    def fit(tilt):
-        data = DATA.assign(w=DATA.w * np.exp(tilt))
-        return build(question, kind, data).fit(cov_type="HC0", **options)
-
-    result, direction = fit(0), pd.Series(np.random.default_rng(1).normal(size=len(DATA)))
+    result, up, down = (plainly(question, kind, v, options) for v in ("plain", "up", "down"))
     influence = by_row(result.influence) / result.nobs
-    expected = direction[influence.index].to_numpy() @ influence
-    slopes = (fit(2e-5 * direction).params - fit(-2e-5 * direction).params) / 4e-5
+    expected = DIRECTION[influence.index].to_numpy() @ influence
+    slopes = (up.params - down.params) / 4e-5
     assert_allclose(slopes, expected, atol=5e-5 * expected.abs().max())
     assert_allclose(influence.T @ influence, result.cov_params(), atol=1e-12)
 
 
 @EVERY_METHOD
 def test_integer_weights_are_repeated_rows(question, kind, options):
-    counts = np.random.default_rng(1).integers(0, 4, len(DATA))
-    repeated = DATA.loc[DATA.index.repeat(counts)].assign(w=1.0)
-    fits = (build(question, kind, d).fit(**options) for d in (DATA.assign(w=counts), repeated))
+    fits = (plainly(question, kind, variant, options) for variant in ("counted", "repeated"))
     assert_allclose(*(fit.params for fit in fits), atol=1e-6)
 
 
 @pairs([*((kind, {}) for kind in MODELS), *((MINIMAL, {"tolerance": t}) for t in (0.06, "stable"))])
 def test_order_units_and_reference_levels_change_nothing(question, kind, options):
-    other = DATA.sample(frac=1, random_state=0).assign(
-        x1=DATA.x1 * 1e6 + 1e7, z=DATA.z * -1e-5, g=DATA.g.replace("r", "a"), w=DATA.w * 1e3
-    )
-    fits = [build(question, kind, data).fit(**options) for data in (DATA, other)]
+    fits = fitted(question, kind, **options), shared(question, kind, "recoded").fit(**options)
     assert_same(*fits, 1e-6)
     varying = fits[0].bse > 0
     assert_allclose(fits[0].df[varying], fits[1].df[varying], rtol=1e-5)
@@ -192,7 +214,7 @@ def problems(result, data):
 
 @pairs([(MINIMAL, {}), (CBPS, {"overidentified": False}), (REGRESSION, {})])
 def test_exact_balance(question, kind, options):
-    result = build(question, kind).fit(**options)
+    result = fitted(question, kind, **options)
     for weights, terms, target in problems(result, DATA):
         assert weights.sum() == pytest.approx(1)
         assert_allclose(weights @ terms.loc[weights.index], target, atol=1e-8)
@@ -226,7 +248,7 @@ def test_the_dual_solves_the_primal(question, seed, tolerance):
 
 @EVERY_MODEL
 def test_saving(question, kind, options):
-    result, stream = build(question, kind).fit(), io.BytesIO()
+    result, stream = fitted(question, kind), io.BytesIO()
     result.save(stream)
     twin = statsmed.load(io.BytesIO(stream.getvalue()))
     assert twin.summary().as_csv() == result.summary().as_csv()
@@ -246,8 +268,7 @@ def unless_refused(refused, call):
 
 @EVERY_MODEL
 def test_every_analysis_works_or_says_why_not(question, kind, options):
-    model, estimand = build(question, kind), QUESTIONS[question].get("estimand")
-    result = model.fit()
+    result, estimand = fitted(question, kind), QUESTIONS[question].get("estimand")
     names, varying = list(result.params.index), result.params.abs() > 0
 
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "school"}}
@@ -279,11 +300,11 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
 
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_comparisons_groups_refits_tolerance_rules_and_plots(question):
-    model = build(question, MINIMAL)
-    result, comparison = model.fit(), model.compare(["minimal", "logit", "regression"], ["eif"])
+    model, result = shared(question, MINIMAL), fitted(question, MINIMAL)
+    comparison = model.compare(["minimal", "logit", "regression"], ["eif"])
     varying = result.params.abs() > 0
     assert_same(comparison["minimal"], result)
-    assert_same(comparison["regression"], build(question, REGRESSION).fit())
+    assert_same(comparison["regression"], fitted(question, REGRESSION))
     assert ("logit" in comparison) == applies(question, PROPENSITY)
 
     groups = model.fit_by("half", tolerance="stable")
@@ -307,13 +328,13 @@ def test_comparisons_groups_refits_tolerance_rules_and_plots(question):
 
 @pairs([(MINIMAL, {}), (CBPS, {}), (PROPENSITY, {"score_learner": LogisticRegression(C=1e4)})])
 def test_linear_learners_come_close_to_the_linear_fit_and_are_saved(question, kind, options):
-    model = build(question, kind)
+    model = shared(question, kind)
     result = unless_refused(
         not applies(question, CBPS),
         lambda: model.fit(outcome_learner=LinearRegression(), n_folds=3, rng=0, **options),
     )
     if result is not None:
-        linear = model.fit()
+        linear = fitted(question, kind)
         assert ((result.params - linear.params).abs().dropna() < 1.5 * linear.bse.dropna()).all()
         assert_allclose(result.bse, linear.bse, rtol=0.5)
         twin = pickle.loads(pickle.dumps(result))
