@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from statsmed.report.tables import WIDTH, Cell, Number, Table
-from statsmed.report.text import wrap
+from statsmed._options import listed
+from statsmed.report.tables import Cell, Exported, Number, Table
+from statsmed.report.text import WIDTH, wrap
 
 
 class NotedFrame(pd.DataFrame):
@@ -29,7 +30,7 @@ class NotedFrame(pd.DataFrame):
         for row, text in plain[found[0]].items():
             if isinstance(text, str) and text:
                 rows.setdefault(text, []).append(str(row))
-        notes = (f"{found[0]} ({', '.join(who)}): {text}" for text, who in rows.items())
+        notes = (f"{found[0]} ({listed(who)}): {text}" for text, who in rows.items())
         lines = [line for note in notes for line in wrap(note, WIDTH, indent="  ")]
         return "\n".join([repr(plain.drop(columns=found) if rows else plain), *lines])
 
@@ -38,7 +39,7 @@ class NotedFrame(pd.DataFrame):
             return super()._repr_html_()
 
 
-class NamedContrasts(ContrastResults):
+class NamedContrasts(Exported, ContrastResults):
     """statsmodels' t tests, with each constraint written out as its name."""
 
     def __init__(self, names: Sequence[str], **results: Any) -> None:
@@ -59,8 +60,5 @@ class NamedContrasts(ContrastResults):
         ]
         return Table(rows, header, plain.title or "")
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    def _content(self) -> Table:
+        return self.summary()

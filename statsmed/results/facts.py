@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmed._options import counted, listed
-from statsmed.analyses import scales
+from statsmed.analyses import scales, splits
 from statsmed.design.record import Labels, Survival
-from statsmed.errors import OptionError, StatsmedError
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
 from statsmed.report.labels import checked_labels, term_label
+from statsmed.report.names import warn_of_slips
 from statsmed.report.tables import Cell, Table
 from statsmed.report.text import one_line
 from statsmed.results.diagnostics import diagnostics_frame
@@ -38,6 +38,18 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
+def read_labels(labels: Any, *results: Labels, groups: Iterable[str] = ()) -> dict[str, str]:
+    """The user's labels, with a warning of any key that looks like a slip."""
+    named, effects, others = checked_labels(labels), list[str](), list(groups)
+    for own in results:
+        effects += [name for view in splits.views(own.estimand) for name in view.names]
+        effects += own.estimand.means
+        others += [own.outcome, own.treatment, *own.mediators, *own.covariates, *own.levels]
+        others += own.question.blocks
+    warn_of_slips(named, effects, others)
+    return named
+
+
 def quantity(about: Labels, scale: str, labels: Mapping[str, str] | None = None) -> str:
     """What the effects are, with the user's label for the outcome."""
     return scales.wording(about, scale, term_label(about.outcome, checked_labels(labels)))
@@ -48,17 +60,6 @@ def scale_facts(labels: Labels, scale: str) -> Lines:
         return []
     text = "Effects multiply, and tests and intervals are built on the log scale."
     return [["Scale:", f"{scales.wording(labels, scale)}. {text}"]]
-
-
-@contextmanager
-def concerning(part: str) -> Iterator[None]:
-    """Say which of several results an error is about."""
-    try:
-        yield
-    except StatsmedError as error:
-        if not isinstance(error, OptionError):
-            error.args = (f"For {part}: {error}",)
-        raise
 
 
 def data_facts(labels: Labels) -> Lines:

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from statsmed._options import check_choice, strict_keywords
+from statsmed._options import strict_keywords
 from statsmed.analyses.curve import curve
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
+from statsmed.report.frames import NotedFrame
+from statsmed.report.names import chosen_effects
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
 
@@ -41,7 +43,8 @@ class TimeResults:
         DataFrame
             Long, with columns time, effect (the means, then the effects) and the tidy ones.
             ``ci_lower`` and ``ci_upper`` hold at each time on its own; ``band_lower`` and
-            ``band_upper`` hold at all the times at once.
+            ``band_upper`` hold at once at all the times that have them. Where an arm has had too
+            few events for an honest interval or band there is none, and ``note`` says so.
 
         Examples
         --------
@@ -51,7 +54,7 @@ class TimeResults:
         >>> res.curve([0.5, 1.0]).query("effect == 'ATE'")["time"].tolist()
         [0.5, 1.0]
         """
-        return curve(self._record, times, alpha)
+        return NotedFrame(curve(self._record, times, alpha))
 
     @strict_keywords
     def plot_curve(
@@ -72,15 +75,14 @@ class TimeResults:
         ax : Axes or list of Axes, optional
             One for the means and one for each effect; or a single one, for the means alone.
         effects : str or list of str, optional
-            All by default.
+            All by default. With several arms, a plain name means that effect of each.
         labels : dict, optional
             Your names for means and effects.
         alpha : float
         """
         estimand, survival = self._record.estimand, self._record.labels.survival
-        names = [effects] if isinstance(effects, str) else list(effects or estimand.names)
-        for name in names:
-            check_choice("effects", name, estimand.names)
+        names = chosen_effects(effects or estimand.names, estimand.names)
+        labels = facts.read_labels(labels, self._record.labels)
         frame = self.curve(times, alpha)
         assert survival is not None
         if survival.elapsed:
