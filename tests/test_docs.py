@@ -86,6 +86,7 @@ def test_docstrings(module):
 @pytest.mark.parametrize(
     ("script", "total"), [("framing.py", "0.4337"), ("framing_paper.py", "-0.06442")]
 )
+@pytest.mark.filterwarnings("ignore:.*skewed or rare")
 def test_example(script, total, capsys):
     runpy.run_path(str(ROOT / "docs" / "examples" / script))
     assert re.search(rf"^ATE +{total} ", capsys.readouterr().out, re.MULTILINE)

@@ -83,6 +83,7 @@ def assert_digits(found, printed):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_effects(design, kind, options, printed):
     assert_digits(design(kind).fit(**options).params, printed)
 
@@ -95,11 +96,13 @@ def test_effects(design, kind, options, printed):
         (wages, "0.0354633 0.0422133 0.0404531 0.0063520 0.0083758"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_the_papers_variance(design, printed, estimator):
     result = design(MinimalWeightsMediation).fit(cov_type="eif", estimator=estimator)
     assert_digits(result.bse**2, printed)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_the_barely_infeasible_design():
     # The least tolerance depends on how the products are coded: this is with gender as 1/2.
     data = FRAMING.assign(gender=1 + (FRAMING["gender"] == "male"))

@@ -20,7 +20,7 @@ from statsmed.errors import DataWarning, NotApplicableError, Note, OptionError, 
 from statsmed.fitting.record import Record
 from statsmed.means.censoring import CENSORED, EVENT, Censoring, as_recorded
 from statsmed.means.estimate import Estimate
-from statsmed.means.floor import DOUBTFUL
+from statsmed.means.floor import DOUBTFUL, MISLEADING
 from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array, symmetric_root
 
@@ -29,13 +29,13 @@ _DRAWS = 10_000
 # More units than this are summed in groups, with random signs, for the correlations over time.
 _GROUPS = 4096
 _REFITS = 4
-# In each arm. With fewer, the normal approximation fails; with many, it needs no floor.
-_EVENTS_FOR_INTERVAL, _EVENTS_FOR_BAND, _MANY_EVENTS = 10, 20, 500
-_FEW = "an arm has under {} rows with the event, or without it."
+# In each arm. With fewer, the normal approximation fails; with many, it needs no help.
+_EVENTS_FOR_INTERVAL, _EVENTS_FOR_BAND, _MANY_EVENTS = 10, 20, 100
 _NOTES = (
-    "No interval or band: " + _FEW.format(_EVENTS_FOR_INTERVAL),
-    "No band, and a wider interval: " + _FEW.format(_EVENTS_FOR_BAND),
-    "A wider interval, since events are rare.",
+    f"No interval or band: an arm has under {_EVENTS_FOR_INTERVAL} events, or rows without one.",
+    "No interval: the rows with the most weight have too few events for one.",
+    f"No band, and a rough interval: an arm has under {_EVENTS_FOR_BAND} events, or rows without.",
+    "Events are rare, so the interval is probably too narrow. The band allows for that.",
 )
 
 
@@ -76,24 +76,21 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     values, errors, df, floored, fewest = np.array(found).transpose(1, 0, 2)
     # At time zero nothing has happened, in the population as in the sample.
     banded = (fewest >= _EVENTS_FOR_BAND) | (np.array(horizons)[:, None] == 0)
-    single = banded | (fewest >= _EVENTS_FOR_INTERVAL)
+    counted = banded | (fewest >= _EVENTS_FOR_INTERVAL)
+    single = counted & ~(floored > MISLEADING * errors)
     sketch = np.array(sketches) * ((errors > 0) & banded)[..., None]
     normals = rng.standard_normal((len(horizons), _DRAWS))
     tails = [min(_joint_tail(own, normals, alpha), alpha) for own in sketch.transpose(1, 0, 2)]
     # A standard error from a few events is itself uncertain, and low when the estimate is.
-    cautious, doubtful = (
-        np.minimum(df, np.maximum(fewest, 1)),
-        ~banded | (floored > DOUBTFUL * errors),
-    )
+    cautious = np.where(fewest < _MANY_EVENTS, np.minimum(df, np.maximum(fewest, 1)), df)
     margins = np.where(banded, critical_values(np.array(tails), cautious) * floored, np.nan).ravel()
-    errors, df = np.where(doubtful & single, [floored, cautious], [errors, df])
     frame = tidy(values.ravel(), errors.ravel(), df.ravel(), alpha, range(values.size))
     frame.loc[~single.ravel(), ["statistic", "pvalue", "ci_lower", "ci_upper"]] = np.nan
     frame = frame.assign(band_lower=values.ravel() - margins, band_upper=values.ravel() + margins)
-    faults = ~np.array([single, banded, ~doubtful]) & ~np.isnan(values)
+    faults = np.array([~counted, ~single, ~banded, floored > DOUBTFUL * errors]) & ~np.isnan(values)
     frame["note"] = np.select(list(faults), _NOTES, "").ravel().astype(object)
     # The default times nearly always start too early, which the notes alone can say.
-    if faults[1].all(axis=0).any() or (times is not None and faults[0].any()):
+    if faults[2].all(axis=0).any() or (times is not None and faults[1].any()):
         text = (
             "Some of the curve has no interval or no band, for lack of events; see its column "
             "note. Choose later times, or report the counts."

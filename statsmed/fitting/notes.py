@@ -21,7 +21,7 @@ from statsmed.estimands.chains import Group
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Method
 from statsmed.means.estimate import Estimate
-from statsmed.means.floor import DOUBTFUL, SKEWED, skewness
+from statsmed.means.floor import DOUBTFUL, MISLEADING, SKEWED, skewness
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.variance.contrasts import Estimates
@@ -183,7 +183,7 @@ def _precision_notes(
 
 
 def _skewness_notes(estimates: Estimates, df: Array, estimate: Estimate) -> list[Note]:
-    """Warn of the intervals that the variance floor would widen, if rows are few for the skew."""
+    """Name the intervals that the variance floor would widen, if rows are few for the skew."""
     estimand, sample = estimate.weighting.estimand, estimate.sample
     arms = [sample.rows(Group(arm, "outcome")) for arm in range(len(sample.cells))]
     skew = skewness(
@@ -199,16 +199,19 @@ def _skewness_notes(estimates: Estimates, df: Array, estimate: Estimate) -> list
     if not few.any():
         return []
     floored = replace(estimates, covariance=estimates.covariance + estimate.shortfall)
-    doubtful = few & (
-        floored.errors(estimand.contrasts) > DOUBTFUL * estimates.errors(estimand.contrasts)
+    ratios = floored.errors(estimand.contrasts) / np.maximum(
+        estimates.errors(estimand.contrasts), 1e-300
     )
+    doubtful = few & (ratios > DOUBTFUL)
     text = (
         f"The outcome is skewed or rare (skewness {skew:.1f}), and the rows with the most weight "
         "happen to have few of its extreme values. The intervals for "
         f"{listed(compress(estimand.names, doubtful))} are probably too narrow. statsmed.mediate() "
         "allows for that."
     )
-    return [Note(text, DataWarning)] * bool(doubtful.any())
+    return [Note(text, DataWarning if (ratios[doubtful] > MISLEADING).any() else None)] * bool(
+        doubtful.any()
+    )
 
 
 def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:

@@ -83,7 +83,7 @@ class Estimate:
     @cached_property
     def shortfall(self) -> Array:
         """The covariance that a sample lacks if it missed a skewed outcome's rare large values."""
-        loadings, squares = (
+        loadings, residuals = (
             np.zeros((len(self.means), len(self.sample))),
             np.full(len(self.sample), np.nan),
         )
@@ -91,8 +91,8 @@ class Estimate:
         # Where several regressions share rows, the one with the most terms leaves the noise.
         for part in sorted(parts, key=lambda part: self.weighting.estimand.steps[part.step].blocks):
             loadings[part.mean, part.rows] = part.loadings
-            squares[part.rows] = (part.residuals * self.projections[part.step].corrections[0]) ** 2
-        return shortfall(self.sample, self.response.seen, loadings, squares)
+            residuals[part.rows] = part.residuals * self.projections[part.step].corrections[0]
+        return shortfall(self.sample, self.response.seen, loadings, residuals)
 
     @cached_property
     def means(self) -> Array:

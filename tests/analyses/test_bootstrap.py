@@ -117,6 +117,7 @@ def test_the_summary_says_when_percentiles_are_too_narrow(res):
         assert " ".join(fit.bootstrap(50, method, rng=0).summary().notes).count("narrow") == said
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_the_papers_framing_model_fails_and_names_the_alternatives():
     data = statsmed.datasets.load_framing()
     terms = statsmed.sieve(data, ["age", "educ_score", "income", "gender"], interactions=3)

@@ -1,5 +1,6 @@
 """Omitted-variable bounds, in designs where the hidden confounder's strengths are known."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,15 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from samples import MODELS, build, draw
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
 
 import statsmed
 from statsmed import OptionError
 from statsmed.analyses.sensitivity import BiasScale
 from statsmed.fitting.record import Method
+from statsmed.report.tables import number
 
 DATA = draw()
 NATURAL = ["NDE0", "NDE1", "NIE0", "NIE1"]
@@ -156,13 +161,14 @@ def test_an_insignificant_effect_has_no_robustness_to_lose():
 def test_a_benchmark_does_not_depend_on_its_link_with_the_treatment(kind, slope):
     """With that link, omitting x1 lowers the mean squared weight by nothing, or raises it."""
     data = confounded(12_000, 3, 0.8, slope=slope)
+    data = data.assign(y=data.y - data.x1 / 2)
     found = build(data, kind, "y ~ x1 + u").fit(cov_type="HC0").sensitivity(benchmark="x1")
     squared_shifts = 0.8**2 / np.array([1.25, 1])
     linear = kind is statsmed.RegressionMediation
     short, long = 1 + squared_shifts if linear else np.exp(squared_shifts)
-    # Linear weights restore the mean of x1 in each arm, but not its variance.
-    assert_allclose(found.benchmarks.cf_y, 1 / 1.25, atol=0.15 if linear and slope else 0.08)
-    assert_allclose(found.benchmarks.cf_d, 1 - short / long, rtol=0.3)
+    # x1 explains a fifth of what u leaves of the mediator, so its twin gains 1 / 0.6 times as much.
+    assert_allclose(found.benchmarks.cf_y, 0.2 / 0.6, rtol=0.2)
+    assert_allclose(found.benchmarks.cf_d, 1 - (short / long) ** (1 / 0.6), rtol=0.3)
 
 
 def test_benchmarks_give_the_bounds_of_their_strengths():
@@ -175,7 +181,7 @@ def test_benchmarks_give_the_bounds_of_their_strengths():
     assert_allclose(row[["lower", "upper"]], direct[["lower", "upper"]])
     assert (found.benchmarks.cf_y["x2"] == 1).all()
     notes = " ".join(found.summary().notes)
-    assert "outcome as x2:" in notes and "that the treatment affects" in notes
+    assert "outcome as x1, x2:" in notes and "that the treatment affects" in notes
 
 
 @pytest.mark.parametrize(
@@ -271,7 +277,8 @@ def test_bounds_and_benchmarks_use_the_outcome_family():
     assert_allclose((row.upper - row.estimate) ** 2, residual_variance("y ~ x1 + x2 + m") * squares)
     first = res.weights["Y1M1"][treated.index] * len(treated)
     short, long = (residual_variance(f, first) for f in ("y ~ x1 + m", "y ~ x1 + x2 + m"))
-    assert found.benchmarks.cf_y["x2", "NIE1"] == pytest.approx(short / long - 1)
+    # x2 has no link with the mediator, so its twin gains no more than it does.
+    assert found.benchmarks.cf_y["x2", "NIE1"] == pytest.approx(short / long - 1, rel=0.02)
     without = build(data, formula="y ~ x1").fit(outcome_family="binomial")
     assert_allclose(found.benchmarks.change, (without.params - res.params)[1:], atol=1e-7)
 
@@ -304,3 +311,53 @@ def test_bounds_stand_where_the_fit_without_a_covariate_fails(monkeypatch):
     found = res.sensitivity(benchmark="x1")
     assert_allclose(found.benchmarks, expected)
     assert "without x1, so the change is unknown" in " ".join(found.summary().notes)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_an_exact_twin_of_the_benchmark_lies_within_its_bound(kind):
+    rng, n = np.random.default_rng(2), 20_000
+    (x, twin, e, u), d = rng.normal(size=(4, n)), rng.integers(2, size=n)
+    m = 0.6 * d + 0.8 * (x + twin) + e
+    data = pd.DataFrame({"x": x, "twin": twin, "d": d, "m": m, "y": 0.4 * m + x + twin + u})
+    row = build(data, kind, "y ~ x").fit().sensitivity(benchmark="x").benchmarks.loc["x", "NIE1"]
+    seen = build(data, kind, "y ~ x + twin").fit().params["NIE1"]
+    # The bound is attained in a linear design, so it may not be much wider either.
+    assert seen - 0.1 < row.lower < seen + 0.02
+
+
+def test_a_benchmark_follows_the_shape_that_the_learner_found():
+    rng, n = np.random.default_rng(2), 4000
+    (x, twin, z, e, u), d = rng.normal(size=(5, n)), rng.integers(2, size=n)
+    m = 0.6 * d + 0.4 * (x**2 + twin**2) + e
+    y = 0.4 * m + 0.5 * (x**2 + twin**2) + z + u
+    data = pd.DataFrame({"x": x, "twin": twin, "z": z, "d": d, "m": m, "y": y})
+    options = {
+        "outcome_learner": make_pipeline(PolynomialFeatures(2), LinearRegression()),
+        "rng": 0,
+    }
+    short, res, seen = (
+        build(data, formula=f"y ~ z{more}").fit(**options) for more in ("", "+ x", "+ x + twin")
+    )
+    row = res.sensitivity(benchmark="x").benchmarks.loc["x", "NIE1"]
+    assert row.change == pytest.approx((short.params - res.params)["NIE1"], abs=1e-8)
+    assert row.ci_lower < seen.params["NIE1"] < res.params["NIE1"] - 0.1
+    assert row.lower == pytest.approx(seen.params["NIE1"], abs=0.06)
+    with pytest.raises(statsmed.StatsmedError, match="cannot keep your own learner"):
+        pickle.loads(pickle.dumps(res)).sensitivity(benchmark="x")
+
+
+def test_a_covariate_that_can_have_no_twin_says_so_and_a_small_share_is_not_shown_as_zero():
+    data = confounded(2000, 0, 0.1)
+    found = (
+        build(data.assign(m=data.m + 2 * data.x1), formula="y ~ x1")
+        .fit()
+        .sensitivity(benchmark="x1")
+    )
+    assert "as tied to the mediators as x1" in " ".join(found.summary().notes)
+    weak = (
+        build(data.assign(m=data.m - 0.3 * data.x1), formula="y ~ x1")
+        .fit()
+        .sensitivity(benchmark="x1")
+    )
+    share = weak.benchmarks.cf_d["x1", "NIE1"]
+    assert 0 < share < 0.0005 and number(share, 2).text in str(weak.summary())

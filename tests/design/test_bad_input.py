@@ -83,6 +83,7 @@ def test_roles_are_seen_in_arrays_without_names(kind, data):
             kind(y, data[["x1", extra]].to_numpy(), treatment=d, mediators=m)
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_a_mediator_that_carries_nothing(model, data):
     for values in (3.0, "same", 2 * data["x1"] - data["x2"]):
         data["idle"] = values
@@ -194,6 +195,7 @@ def test_ambiguous_columns(model, data):
             model(data.assign(**{name: np.arange(N) + 1000}), ["x1", name])
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_ambiguous_columns_are_accepted_in_c(data):
     for values, _ in AMBIGUOUS:
         data["odd"] = values
@@ -205,6 +207,7 @@ def test_ambiguous_columns_are_accepted_in_c(data):
     ("levels", "message"),
     [(("north", "North ", "south"), "case or spaces"), (("north", "", "south"), "missing values")],
 )
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_suspicious_levels_are_warned_of(data, levels, message):
     with pytest.warns(DataWarning, match=f"region .*{message}"):
         build(data.assign(region=cycle(*levels)), formula="y ~ region").fit()

@@ -98,6 +98,7 @@ def test_a_dash_in_a_long_category_of_numbers():
         build(data)
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_a_dash_is_a_blank_among_numbers_only(data):
     data["g"] = pd.Categorical(data["group"].map({"a": 1, "b": 2, "c": "-"}))
     with pytest.warns(statsmed.DataWarning, match="g has the label '-'"):
@@ -163,6 +164,7 @@ def test_rows_that_lack_the_treatment_are_in_no_arm(data):
         build(data.assign(d=data["d"].mask(data.index < 1060))).fit()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_only_an_event_has_a_risk(data):
     data["share"] = (data["y"].rank() - 1) / 199
     share, event = (build(data, formula=f"{y} ~ x1").fit() for y in ("share", "I(y > 0)"))

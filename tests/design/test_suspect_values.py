@@ -19,6 +19,7 @@ def data():
 
 
 @pytest.mark.parametrize("name", ["y", "m", "x1"])
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_a_code_in_any_role(model, data, name):
     data.loc[::20, name] = -99
     with pytest.warns(DataWarning, match=f"{name} is -99 in 20 rows"):
@@ -77,6 +78,7 @@ def test_heavy_tails_top_codes_and_zeros_are_no_codes(n):
     [(1, 0, "is 1"), (0, 1, "is 0"), (2, 1, "is 2"), (np.arange(400) + 1, 0, "differs from zero")],
     ids=["events", "non-events", "coded 1/2", "mostly zero"],
 )
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_few_events_in_an_arm(model, data, rare, usual, what):
     data["d"] = data.index % 2
 

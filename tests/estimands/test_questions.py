@@ -98,6 +98,7 @@ def test_an_empty_cell_is_named_and_the_other_levels_are_estimated(kind):
 
 
 @pytest.mark.parametrize(("rows", "lost"), [(1, True), (3, True), (8, False)])
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_a_tiny_cell_is_named(rows, lost):
     data = DATA.assign(rare=DATA.groupby("d").cumcount() < rows + 40 * DATA.d)
     with pytest.warns(statsmed.StatsmedWarning, match=f"rare = True has only {rows} row"):

@@ -70,6 +70,7 @@ def test_the_estimate_by_hand(kind, options):
     assert result.diagnostics().r2_learner["Y1M0"] == pytest.approx(explained)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_no_held_out_outcome_reaches_its_folds_predictions():
     before = learned()
     after = learned(DATA.assign(y=DATA.y + 100 * (DATA.index == 7)))
@@ -173,15 +174,14 @@ def test_regression_imputation_refuses_a_learner():
         build(DATA, REGRESSION).fit(outcome_learner="auto")
 
 
-def test_without_scikit_learn():
+def test_scikit_learn_is_imported_only_when_used():
     code = (
-        "import sys; sys.modules['sklearn'] = None; import statsmed\n"
+        "import sys, statsmed\n"
         "design = statsmed.simulation.linear(); model = design.model(design.sample(0))\n"
-        "model.compare()\n"
-        "try: model.fit(outcome_learner='auto')\n"
-        "except ImportError as error: print(error)"
+        "model.compare().summary(); print('sklearn' in sys.modules)\n"
+        "model.fit(outcome_learner='auto', n_folds=2); print('sklearn' in sys.modules)"
     )
-    assert b"statsmed[learn]" in subprocess.check_output([sys.executable, "-c", code])
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"False", b"True"]
 
 
 def test_auto_mends_a_wrong_formula_and_the_test_finds_it():

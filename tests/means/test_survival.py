@@ -206,6 +206,7 @@ def test_the_suggested_horizon_works():
     assert survival(horizon=horizon).fit().bse.max() < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
 def test_warnings():
     late = DATA.groupby("d").time.max().min()
     with pytest.warns(statsmed.StatsmedWarning) as warned:

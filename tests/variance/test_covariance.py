@@ -220,6 +220,7 @@ def test_row_blocks_do_not_change_the_answer(options, monkeypatch):
 
 
 @pytest.mark.parametrize("strata", [2, 5])
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_stratified_cr2_is_the_survey_formula_where_that_is_unbiased(strata):
     """Equal clusters, both arms in each, and no covariates."""
     row = np.arange(40 * strata)
@@ -249,6 +250,7 @@ def test_stratified_cr2_is_unbiased_with_covariates():
     assert estimated == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees")
 def test_hc3_has_the_degrees_of_freedom_of_hc2_and_of_welch():
     data = draw(40)
     welch = stats.ttest_ind(data.y[data.d == 1], data.y[data.d == 0], equal_var=False)
