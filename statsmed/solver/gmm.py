@@ -205,7 +205,7 @@ class ScoreGMM:
         for rows in row_blocks(self.matrix):
             score = self.matrix[rows] * deviations[rows, None]
             both = np.hstack([score, score * self._ratio[rows, None]])
-            factor = np.linalg.qr(np.vstack([factor, both]), mode="r")
+            factor = np.asarray(np.linalg.qr(np.vstack([factor, both]), mode="r"))
         _, values, axes = np.linalg.svd(factor @ root)
         return np.where(values > _SINGULAR, values**2, 0), root @ axes.T
 
