@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import designs
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -59,7 +60,7 @@ def independent() -> Iterator[Study]:
         "logit, ipw": lambda trial: trial.ipw("logit"),
         **{f"minimal, {name}": recomputed(name) for name in ("eif", "HC0", "HC3")},
     }
-    designs = {
+    studied = {
         "TS (A), n = 200": simulation.tchetgen_shpitser(200, "A"),
         "TS (B), n = 500": one_basis(simulation.tchetgen_shpitser(500, "B")),
         "WC (A), n = 500": simulation.wong_chan(500, "A"),
@@ -68,7 +69,7 @@ def independent() -> Iterator[Study]:
         "linear(100, 4, 0, 0.5)": simulation.linear(100, 4, 0, 0.5),
         "linear(500, 5, -0.5, 1.5)": simulation.linear(500, 5, -0.5, 1.5),
     }
-    return (Study(title, design, methods) for title, design in designs.items())
+    return (Study(title, design, methods) for title, design in studied.items())
 
 
 def survey(population: Design) -> Design:
@@ -227,9 +228,95 @@ def learners() -> Iterator[Study]:
     yield Study("smooth, 1,000 rows: test", simulation.smooth(1000), plain | test, 25)
 
 
+def mediated(design: Design, cluster: str | None = None) -> Method:
+    """mediate() on the design's own question."""
+    built = design.model(design.sample(0))
+    call = {"treatment": "d", "mediators": "m"} | getattr(design.model, "keywords", {})
+    return lambda trial: statsmed.mediate(built.formula, trial.data, cluster=cluster, **call)
+
+
+def beside_others(title: str, design: Design, cluster: str | None = None) -> Study:
+    units = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}} if cluster else {}
+    methods = {"mediate()": mediated(design, cluster), "fit()": fit(**units)}
+    return Study(title, design, methods | {"regression": fit(RegressionMediation, **units)}, 300)
+
+
+def recommended() -> Iterator[Study]:
+    """The designs that informed the recipe of mediate()."""
+    for title, design in {
+        "linear, 100 rows": simulation.linear(100, 4, 0, 0.5),
+        "linear, 265 rows and 19 covariates": simulation.linear(265, 19, -1.06, 0.2),
+        "linear, 500 rows, strong selection": simulation.linear(500, 5, -0.5, 1.5),
+        "waves and products": simulation.smooth(1000),
+    }.items():
+        yield beside_others(title, design)
+    for title, world in {
+        "skewed mediator, 400 rows": designs.skewed_mediator(400),
+        "skewed mediator, 4,000 rows": designs.skewed_mediator(4000),
+        "five mediators": designs.five_mediators(),
+        "saturating mediator": designs.saturating(0.6),
+        "saturating mediator, larger shift": designs.saturating(1.0),
+        "costs": designs.costs(),
+        "counts with many zeros": designs.zeros(),
+        **{f"{count} events": designs.events(count) for count in (60, 25, 10)},
+        "closing date and mild dropout": designs.dropout(24, 60, 0.5),
+        "closing date and strong dropout": designs.dropout(18, 60, 1),
+        "severe dropout": designs.dropout(None, 40, 1),
+    }.items():
+        yield beside_others(title, world.design())
+
+
+def fresh() -> Iterator[Study]:
+    """Designs that played no part in that recipe."""
+    yield beside_others("real covariates (NHEFS)", designs.smokers().design())
+    yield beside_others("counts in 40 clinics", designs.clinics().design(), "clinic")
+    yield beside_others("weak overlap, wrong formula", designs.weak_overlap().design())
+    yield beside_others("hazards not proportional", designs.frail().design())
+    yield beside_others("thresholds", simulation.stepped(1000))._replace(reps=150)
+    yield beside_others("distorted covariates", simulation.transformed(1000))._replace(reps=60)
+
+
+def combined() -> Iterator[Study]:
+    """Options that the manual advises together, and the other intervals of mediate()."""
+    from sklearn.linear_model import LinearRegression, RidgeCV
+
+    def learned(learner: Any, kind: Any = None, **options: Any) -> Method:
+        return lambda trial: trial.model(kind).fit(
+            outcome_learner=learner, rng=trial.rng, **options
+        )
+
+    learners = {"linear": LinearRegression(), "ridge": RidgeCV(), "auto": "auto"}
+    methods = {
+        f"stable, {name} learner": learned(each, tolerance="stable")
+        for name, each in learners.items()
+    }
+    methods["logit, linear learner"] = learned(LinearRegression(), PropensityMediation)
+    methods["trimmed logit, linear learner"] = learned(
+        LinearRegression(), PropensityMediation, trim=0.05
+    )
+    yield Study("five mediators", designs.five_mediators().design(), methods, 300)
+    design = designs.costs().design()
+    methods = {"mediate()": mediated(design)}
+    for method, reps in ("multiplier", 1000), ("exponential", 100):
+        again = partial(statsmed.MediationResults.bootstrap, reps=reps, method=method, rng=0)
+        methods[f"its {method} bootstrap"] = lambda trial, again=again: again(trial["mediate()"])
+    yield Study("costs", design, methods, 200)
+
+
 PARTS = {
     part.__name__: part
-    for part in (independent, clustered, hard, healthy, questions, survival, learners)
+    for part in (
+        independent,
+        clustered,
+        hard,
+        healthy,
+        questions,
+        survival,
+        learners,
+        recommended,
+        fresh,
+        combined,
+    )
 }
 
 

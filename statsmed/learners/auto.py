@@ -68,7 +68,8 @@ class _AutoLearner(BaseEstimator):
         return np.vstack([self._piece_features(piece) for piece in pieces])
 
     def _piece_features(self, x: Array) -> Array:
-        values = self.shapes_(x)
+        curved = {j for term in self.terms_ if term.kind != "lines" for j in term.columns}
+        values = self.shapes_(x, sorted(curved))
         blocks = [
             np.clip(term.features(self.shapes_, values), *limits) * scale
             for term, limits, scale in zip(self.terms_, self.limits_, self.scales_, strict=True)

@@ -54,17 +54,21 @@ class Shapes:
         waves = 0.55 * self.wave_scales[:, : SURFACE_SIDE - 1]
         self.side_scales = np.column_stack([np.ones(len(lines)), waves])
 
-    def __call__(self, x: Array) -> Array:
-        """The values, by column, row and shape."""
-        return (self._raw(self._lines(x)) - self._means) @ self._rotation
+    def __call__(self, x: Array, curved: list[int] | slice = slice(None)) -> Array:
+        """The values, by column, row and shape. Columns that are not `curved` get only the line."""
+        lines = self._lines(x)
+        values = np.zeros((*lines.shape, self._rotation.shape[1]))
+        values[..., LINE] = (lines - self._means[..., LINE]) * self._rotation[:, [LINE], LINE]
+        values[curved] = (self._raw(lines, curved) - self._means[curved]) @ self._rotation[curved]
+        return values
 
     def _lines(self, x: Array) -> Array:
         lines = (x[:, self._varying] - self._low) / self._span
         return np.clip(lines.T, -_LINE_REACH, 1 + _LINE_REACH)
 
-    def _raw(self, lines: Array) -> Array:
-        pairs = zip(lines, self._knots, strict=True)
-        scores = np.reshape([np.interp(line, *knots) for line, knots in pairs], lines.shape)
+    def _raw(self, lines: Array, columns: list[int] | slice = slice(None)) -> Array:
+        found = [np.interp(lines[j], *self._knots[j]) for j in np.arange(len(lines))[columns]]
+        lines, scores = lines[columns], np.reshape(found, lines[columns].shape)
         angles = np.pi / 2 * (1 + scores / _LARGEST_SCORE)
         return np.dstack([lines, scores, _AMPLITUDES * np.cos(angles[..., None] * _FREQUENCIES)])
 

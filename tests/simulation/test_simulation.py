@@ -367,9 +367,11 @@ def test_the_paper_script_writes_what_the_manual_reads(tmp_path):
     np.testing.assert_allclose(reproduced["estimate"], reproduced["estimate_paper"], atol=5e-4)
 
 
-def test_the_simulation_script_writes_what_the_manual_reads(tmp_path):
+def test_the_simulation_script_writes_what_the_manual_reads(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(STUDIES)
     script = runpy.run_path(str(STUDIES / "simulations.py"))
-    parts = [part for part in script["PARTS"] if part != "learners"]
+    slow = "learners", "recommended", "fresh", "combined"
+    parts = [part for part in script["PARTS"] if part not in slow]
     script["main"]([*parts, "--reps", "2", "--folder", str(tmp_path)])
     for part in script["PARTS"]:
         published = pd.read_csv(STUDIES / "results" / f"{part}.csv")
