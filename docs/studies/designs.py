@@ -31,7 +31,7 @@ class World:
     baseline: Callable[[int, Generator], Frame]
     mediators: Callable[[Frame, Generator], dict[str, Any]]
     outcome: Callable[[Frame, Generator], dict[str, Any]]
-    expected: Callable[[Frame], Any]
+    expected: Callable[..., Any]
     formula: str
     call: dict[str, Any] = field(default_factory=dict)
 

@@ -221,3 +221,23 @@ def test_refits_run_under_the_multiprocessing_backend():
         forked = res.bootstrap(50, "exponential", rng=0, n_jobs=2, max_failed=1)
     serial = res.bootstrap(50, "exponential", rng=0, max_failed=1)
     np.testing.assert_allclose(forked.replicates, serial.replicates)
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
+def test_refits_say_when_they_relax_weights_that_nothing_adjusts_for():
+    design = statsmed.simulation.linear(300, 8, 0, 0.8)
+    model = design.model(design.sample(0))
+    with pytest.warns(statsmed.FailedReplicatesWarning, match="relaxed them.*can bias them"):
+        model.fit(tolerance="stable", estimator="ipw").bootstrap(50, "exponential", rng=0)
+    assert model.fit(tolerance="stable").bootstrap(50, "exponential", rng=0).n_failed == 0
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
+@pytest.mark.parametrize("kind", [statsmed.MinimalWeightsMediation, statsmed.RegressionMediation])
+def test_failed_refits_are_not_advised_what_is_in_use_or_does_not_apply(kind):
+    data = draw(200)
+    data["site"] = data.groupby("d").cumcount() == 0
+    options = {} if kind is statsmed.RegressionMediation else {"tolerance": "stable"}
+    with pytest.raises(statsmed.EstimationError, match="fewer terms") as caught:
+        build(data, kind, "y ~ x1 + site").fit(**options).bootstrap(50, "resample", rng=0)
+    assert "tolerance" not in str(caught.value)

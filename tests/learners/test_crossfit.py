@@ -228,3 +228,10 @@ def test_an_ensemble_takes_the_sampling_weights(ensemble, gap):
         for own in (LinearRegression(), ensemble(members))
     )
     assert_allclose(found.params, expected.params, atol=gap)
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
+def test_the_specification_test_does_not_take_imbalance_for_a_wrong_formula():
+    with pytest.raises(statsmed.NotApplicableError, match="estimator='eif'"):
+        build(DATA).fit(tolerance=0.1, estimator="ipw").specification_test()
+    assert build(DATA).fit(tolerance=0.1).specification_test(n_repeats=1).pvalue > 0.05
