@@ -18,6 +18,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Record
 from statsmed.means.model import OutcomeModel, Prediction
 from statsmed.numerics.linalg import Array
+from statsmed.weights.regression import ImpliedWeights
 from statsmed.weights.steps import Weighting, Weights
 
 
@@ -107,12 +108,15 @@ def bound(record: Record) -> Bounds:
             "sensitivity() does not apply to a censored outcome: cf_y is a share of its variance, "
             "which censoring hides. For a risk, use e_values()."
         )
+    # With the regressions' correction, sharp weights are close to those that regression implies.
+    if weighting.relaxed and getattr(fit.method.scheme, "rule", None) == "sharp":
+        weighting = ImpliedWeights().weigh(weighting.sample, record.estimand)
     scales, blank = bias_scales(weighting, fit.method.model), np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )
     notes = record.notes
-    if any(report.tolerance or report.clipped for report in fit.reports):
+    if weighting.relaxed or any(report.clipped for report in fit.reports):
         text = "Tolerances and trimming shrink the weights, so these bounds err on the narrow side."
         notes.append(Note(text))
     if record.estimand.having("block"):

@@ -32,6 +32,7 @@ _COLLAPSED_SHARE = 0.1
 _COLLAPSED_ROWS = 5
 _AMPLE_ROWS = 100
 _LARGE_WEIGHT = 0.02
+_SLIGHT_LEVERAGE = 0.02
 _FEW_DEGREES, _TOO_FEW_DEGREES = 10, 3
 # Cochran's rule: a mean is near normal with this many rows for each unit of squared skewness.
 _ROWS_PER_SKEWNESS = 25
@@ -140,10 +141,26 @@ def covariance_notes(
             "standard errors. Merge rare categories."
         )
         notes.append(Note(text))
+    notes += _uncorrected_notes(options, estimate)
     if options.clusters is not None:
         notes += _cluster_notes(estimate, options.clusters)
         notes += estimate.model.cluster_notes(options.clusters)
     return notes + _precision_notes(covariance, options, estimate, method)
+
+
+def _uncorrected_notes(options: CovarianceOptions, estimate: Estimate) -> list[Note]:
+    """Of the covariances that are known to be too small in small samples."""
+    if options.clusters is not None:
+        small, better = not options.leverage and options.clusters.count < _AMPLE_ROWS, "CR2"
+    else:
+        steps, better = estimate.weighting.steps.values(), "HC2"
+        load = max(own.weights @ own.weights * own.task.columns.shape[1] for own in steps)
+        small = options.kind == "eif" or (options.kind == "HC0" and load > _SLIGHT_LEVERAGE)
+    text = (
+        "This covariance has no correction for a small sample, so its intervals can be too narrow. "
+        f"The default, {better}, covers better."
+    )
+    return [Note(text)] * bool(small)
 
 
 def _precision_notes(

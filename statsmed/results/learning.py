@@ -100,8 +100,8 @@ class LearningResults:
     ) -> SpecificationTest:
         """Test whether the effects move when the "auto" learner replaces the linear regressions.
 
-        The weights stay as they are. The test uses the difference of the two influence functions,
-        and needs scikit-learn. The arguments are as for `MinimalWeightsMediation.fit`, but the
+        The weights stay as they are. The test uses the difference of the two influence functions.
+        The arguments are as for `MinimalWeightsMediation.fit`, but the
         seed is fixed unless you give one, and five splits keep the verdict from turning on it.
 
         Examples

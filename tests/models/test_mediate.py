@@ -212,3 +212,12 @@ def test_many_evenly_weighted_rows_are_no_collapse():
     ).fit()
     own = result.diagnostics()
     assert (own.ess / own.rows).min() < 0.1 and own.ess.min() > 200 and not result._record.notes
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
+def test_relaxing_does_not_narrow_its_bounds():
+    data = DATA.assign(m=DATA.m + DATA.d)
+    ours, linear = mediate(data), build(data, RegressionMediation).fit()
+    widths = (own.sensitivity().summary_frame().eval("upper - lower") for own in (ours, linear))
+    assert ours.diagnostics().tolerance.max() > 0.2
+    assert_allclose(*widths, rtol=0.05)

@@ -257,3 +257,14 @@ def test_hc3_has_the_degrees_of_freedom_of_hc2_and_of_welch():
     assert build(data, formula="y ~ 1").fit(cov_type="HC3").df["ATE"] == pytest.approx(welch.df)
     model = build(draw(80))
     np.testing.assert_allclose(model.fit(cov_type="HC3").df, model.fit().df, rtol=1e-9)
+
+
+def test_the_summary_says_where_a_covariance_lacks_a_correction_that_matters():
+    def noted(n, **options):
+        return "no correction for a small" in " ".join(
+            build(draw(n)).fit(**options).summary().notes
+        )
+
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "school", "correction": "CR1"}}
+    assert noted(150, cov_type="HC0") and noted(150, cov_type="eif") and noted(400, **clusters)
+    assert not noted(150) and not noted(3000, cov_type="HC0")
