@@ -3,6 +3,7 @@
 import io
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -104,6 +105,9 @@ ATTEMPTS = {
     "average_effects()": calling("average_effects"),
     "plot_diagram()": calling("plot_diagram"),
     "sensitivity()": calling("sensitivity"),
+    "links()": calling("links"),
+    "test_mediation()": calling("test_mediation"),
+    "mediate()": lambda estimand: build(estimand, SimpleNamespace(from_formula=statsmed.mediate)),
 }
 
 

@@ -98,6 +98,14 @@ def events(count: int) -> World:
     return _plain(500, lambda h, rng: rng.binomial(1, expit(h - cut)), lambda h: expit(h - cut))
 
 
+def common_event() -> World:
+    return _plain(500, lambda h, rng: rng.binomial(1, expit(h - 1.2)), lambda h: expit(h - 1.2))
+
+
+def skewed_noise() -> World:
+    return _plain(1000, lambda h, rng: h + rng.gamma(2, size=len(h)), lambda h: h + 2)
+
+
 def saturating(shift: float) -> World:
     def mean(f: Frame) -> Any:
         return 0.4 * f.d + np.tanh(f.m) + 0.3 * f.x1 - 0.3 * f.x2

@@ -97,6 +97,15 @@ class RowData:
     clusters: Clusters | None
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What a summary works out from the rows: the effects that squares and products move, and for
+    a result of `mediate`, the test of mediation."""
+
+    moved: tuple[str, ...]
+    pvalues: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """`solved` and `balanced` spare working out again what is at hand."""

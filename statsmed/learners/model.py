@@ -78,7 +78,7 @@ class Learned(OutcomeModel):
         Predictions are averaged over the repeats, which averages their estimates.
         """
         held, repeats, rows = learned, np.arange(len(learned)), np.arange(len(self.folds))
-        between = np.zeros(self.between.shape)
+        between: Any = 0.0
 
         def spread(versions: Iterable[tuple[Array, slice]]) -> Array:
             found = [means(self.holding(own, own), chosen) for own, chosen in versions]
@@ -93,12 +93,18 @@ class Learned(OutcomeModel):
                 )
         if len(held) > 1:
             between += spread((own, slice(j, j + 1)) for j, own in enumerate(held))
-        return replace(self.holding(learned.mean(axis=0), held.mean(axis=0)), between=between)
+        return replace(
+            self.holding(learned.mean(axis=0), held.mean(axis=0)),
+            between=self.between * 0 if np.isscalar(between) else between,
+        )
 
     def take(self, keep: Array) -> Learned:
         # Workers need no learner, which may not even pickle.
         own = self.holding(self.predictions[keep], self.held[keep])
         return replace(own, folds=self.folds[keep], learner=None)
+
+    def for_any_response(self) -> Learned:
+        return replace(self, outcome_learner="auto", learner=None, curvature=self.predictions)
 
     def blend(self, other: OutcomeModel, share: float) -> Learned:
         assert isinstance(other, Learned)

@@ -120,13 +120,16 @@ class Estimate:
         """Derivatives of the means by each row's log sampling weight, with a row for each mean."""
         return self._derivatives[0]
 
+    def regressions(self, mean: int) -> Stage:
+        """A mean's last stage with its regressions, even if they cancel in the estimate."""
+        last = self.stages[mean]
+        return last if self.regressed else self._regress(last.step, self.response.values)
+
     def paper_influence(self) -> Array:
         """The efficient influence function at the fitted weights and regressions, over n."""
         influence = np.zeros((len(self.means), len(self.sample)))
-        for mean, last in self.stages.items():
-            if not self.regressed:
-                last = self._regress(last.step, self.response.values)
-            for stage in last:
+        for mean in self.stages:
+            for stage in self.regressions(mean):
                 influence[mean, stage.step.task.rows] += stage.step.weights * stage.values
                 if not stage.parents:
                     influence[mean] += self.sample.population * stage.fitted

@@ -64,6 +64,10 @@ class OutcomeModel:
         """The model for the same rows with other terms or outcomes. `means` are a model's."""
         return self
 
+    def for_any_response(self) -> OutcomeModel:
+        """A model as flexible as this one, to `refit` to something other than the outcome."""
+        return OutcomeModel()
+
     def blend(self, other: OutcomeModel, share: float) -> OutcomeModel:
         """The model so far along the way to a `refit` of it."""
         return self

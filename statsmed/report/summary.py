@@ -22,12 +22,17 @@ class Summary(Exported, statsmodels_summary.Summary):
     tables : list
         Each has ``data`` and the same ``as_`` methods.
     notes : list of str
+    closing : str
+        What to do next, which follows the notes.
     """
 
-    def __init__(self, title: str, tables: list[Table], notes: Iterable[Note | str] = ()) -> None:
+    def __init__(
+        self, title: str, tables: list[Table], notes: Iterable[Note | str] = (), closing: str = ""
+    ) -> None:
         super().__init__()
         self.title = str(title)
         self.tables = tables
+        self.closing = closing
         self.notes = [note if isinstance(note, str) else _note_text(note) for note in notes]
 
     def _content(self) -> Page:
@@ -38,7 +43,7 @@ class Summary(Exported, statsmodels_summary.Summary):
             else Table([[*map(str, r)] for r in own.data], None, own.title or "")
             for own in self.tables
         ]
-        return Page(self.title, tables, self.notes)
+        return Page(self.title, tables, self.notes + [self.closing] * bool(self.closing))
 
     def add_table_2cols(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not applicable: statsmodels' own tables describe regressions."""

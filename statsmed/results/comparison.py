@@ -19,7 +19,7 @@ from statsmed.report import figures, rounding
 from statsmed.report.frames import NotedFrame
 from statsmed.report.summary import interval_header
 from statsmed.report.tables import Cell, Number, Table, fixed, number
-from statsmed.results import facts, plots
+from statsmed.results import advice, facts, plots
 from statsmed.results.mediation import MediationResults
 from statsmed.results.surface import UNLABELLED, Estimated, Parts
 from statsmed.storage.saveable import Saveable
@@ -135,6 +135,12 @@ class Comparison(Estimated, Saveable, saved_as="comparison"):
         return [["Covariance:", " / ".join(kinds) or "none"]]
 
     def _parts(self, alpha: float, scale: str) -> Parts:
+        # The methods share their formula, so the first that has no learner speaks for it.
+        unlearned = [
+            each for each in self.results.values() if not each._record.fit.method.model.learns
+        ]
+        for each in unlearned[:1]:
+            yield from advice.formula_notes(each._findings, each._record)
         frames, alike = self._frames(alpha, scale), dict[Key, list[str]]()
         for key, frame in frames.items():
             first = next((other for other in alike if _alike(frames[other], frame)), key)

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmed._options import counted, listed
 from statsmed.analyses import scales, splits
 from statsmed.design.record import Labels, Survival
+from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
 from statsmed.report.labels import checked_labels, term_label
@@ -176,8 +177,19 @@ def meanings_table(labels: Labels, names: Collection[str] | None = None) -> Tabl
             f"with arm x as the treatment, and arm {labels.levels[0]} as the control"
         )
     if names is None:
+        meanings |= _sums(estimand)
         meanings["Assumes"] = estimand.kind.assumptions
     return Table([[name, meaning] for name, meaning in meanings.items()])
+
+
+def _sums(estimand: Estimand) -> dict[str, str]:
+    """Which effects add up."""
+    if estimand.having("eliminated"):
+        return {"Sums": "ATE = CDE + PE, at each level."}
+    text = "ATE = NDE0 + NIE1 = NDE1 + NIE0. NDE0 and NIE1 are the pair usually reported."
+    parts = "The blocks' effects" + " and the remainder" * bool(estimand.having("remainder"))
+    text += f" {parts} add up to the NIE of the same number." * bool(estimand.having("block"))
+    return {"Sums": text} if estimand.having("indirect") else {}
 
 
 def weight_facts(record: Record) -> Lines:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,19 +13,22 @@ import pandas as pd
 from statsmed._options import Seed, check_range, strict_keywords
 from statsmed.analyses.benchmarks import measure_benchmarks
 from statsmed.analyses.bootstrap import failure_notes, replicate
+from statsmed.analyses.formula_check import moved_effects
+from statsmed.analyses.links import Links
 from statsmed.analyses.sensitivity import Exposure, bound
 from statsmed.errors import Note, OptionError, StatsmedError
 from statsmed.fitting import assemble
-from statsmed.fitting.record import Fit, Inference, Record, RowData
+from statsmed.fitting.record import Findings, Fit, Inference, Record, RowData
 from statsmed.formula.parser import caller_scope
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
 from statsmed.report.summary import interval_table
 from statsmed.report.tables import Table
-from statsmed.results import diagnostics, facts, plots
+from statsmed.results import advice, diagnostics, facts, plots
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
 from statsmed.results.learning import LearningResults
+from statsmed.results.links import LinkResults
 from statsmed.results.over_time import TimeResults
 from statsmed.results.recipe import RecipeResults
 from statsmed.results.sensitivity import SensitivityResults
@@ -38,28 +42,50 @@ if TYPE_CHECKING:
 
 
 class MediationResults(
-    EffectResults, LearningResults, RecipeResults, TimeResults, saved_as="results"
+    EffectResults, LearningResults, LinkResults, RecipeResults, TimeResults, saved_as="results"
 ):
     """The effects, the weights behind them, and their diagnostics."""
 
     _heading = "Causal mediation analysis"
 
-    def __init__(self, model: Any, record: Record) -> None:
+    def __init__(self, model: Any, record: Record, findings: Findings | None = None) -> None:
         super().__init__(model, record.inference.use_t)
-        self._record = record
+        self._record, self._found = record, findings
 
     @classmethod
     def _restored(
-        cls, model: Any, fit: Fit, inference: Inference, rows: RowData | None, balance: Balance
+        cls,
+        model: Any,
+        fit: Fit,
+        inference: Inference,
+        rows: RowData | None,
+        balance: Balance,
+        findings: Findings | None,
     ) -> MediationResults:
-        return cls(
-            model, Record(model.labels, model._design, fit, inference, rows, balanced=balance)
-        )
+        record = Record(model.labels, model._design, fit, inference, rows, balanced=balance)
+        return cls(model, record, findings)
 
     def _saved(self) -> dict[str, Any]:
         record = self._record
         held = {"fit": record.fit, "inference": record.without_rows.inference}
-        return {"model": self.model, **held, "rows": record.kept_rows, "balance": record.balance}
+        shown = {"balance": record.balance, "findings": self._findings}
+        return {"model": self.model, "rows": record.kept_rows, **held, **shown}
+
+    @property
+    def _links(self) -> list[Links]:
+        return [Links(self._record)]
+
+    @property
+    def _findings(self) -> Findings:
+        """Worked out when first needed. An old file may lack what that takes, and then has none."""
+        if self._found is None:
+            record, self._found = self._record, Findings((), {})
+            with contextlib.suppress(StatsmedError):
+                moved = () if record.fit.method.model.learns else tuple(moved_effects(record))
+                self._found = Findings(moved, {})
+                if record.fit.recipe is not None:
+                    self._found = Findings(moved, self.test_mediation()["pvalue"].to_dict())
+        return self._found
 
     @property
     def _estimates(self) -> Estimates:
@@ -158,6 +184,7 @@ class MediationResults(
         if self.call is not None:
             yield ["Explicit call:", self.call]
         yield self._effects_table(alpha, scale)
+        yield from advice.test_tables(self._findings)
         yield facts.meanings_table(self._labels)
         yield interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend)
         yield from self._follow_up_tables()
@@ -165,7 +192,10 @@ class MediationResults(
         yield Table(facts.weight_facts(self._record))
 
     def _notes(self) -> list[Note]:
-        return list(self._record.notes)
+        return advice.formula_notes(self._findings, self._record) + self._record.notes
+
+    def _closing(self) -> str:
+        return advice.next_steps(self._record)
 
     @strict_keywords
     def get_robustcov_results(
@@ -339,7 +369,7 @@ class MediationResults(
 
         Other results of the same model are not affected.
         """
-        self._record = self._record.without_rows
+        self._found, self._record = self._findings, self._record.without_rows
         self.model = self.model.without_data()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MediationResults:

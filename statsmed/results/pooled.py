@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statsmed._options import counted
+from statsmed.analyses.links import Links
 from statsmed.analyses.pooling import pooled, rubin
 from statsmed.errors import DataWarning, Note
 from statsmed.numerics.linalg import Array
@@ -18,6 +19,7 @@ from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
 from statsmed.results.effects import EffectResults
 from statsmed.results.groups import GroupResults
+from statsmed.results.links import LinkResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.surface import Parts, Shown
@@ -75,7 +77,7 @@ class _Pooled(Shown):
         return self._warnings() + _first_notes([each._notes() for each in self._imputations])
 
 
-class PooledResults(_Pooled, EffectResults, saved_as="pooled results"):
+class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled results"):
     """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
 
     Ratios are pooled on the log scale.
@@ -99,6 +101,10 @@ class PooledResults(_Pooled, EffectResults, saved_as="pooled results"):
     @property
     def _imputations(self) -> Sequence[MediationResults]:
         return self.results
+
+    @property
+    def _links(self) -> list[Links]:
+        return [Links(each._record) for each in self.results]
 
     @property
     def nobs(self) -> int:

@@ -49,6 +49,9 @@ class Shown:
         """Those that hold at any level and on any scale."""
         return []
 
+    def _closing(self) -> str:
+        return ""
+
     def __repr__(self) -> str:
         return facts.headline(self, self._labels, self._gist())
 
@@ -69,7 +72,7 @@ class Shown:
         lines += [part for part in parts if isinstance(part, list)]
         tables = [Table(lines), *(part for part in parts if isinstance(part, Table))]
         notes = [part for part in parts if isinstance(part, Note)] + self._notes()
-        return Summary(title or self._heading, tables, notes)
+        return Summary(title or self._heading, tables, notes, self._closing())
 
 
 class Estimated(Shown):

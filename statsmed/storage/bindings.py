@@ -11,7 +11,7 @@ from statsmed.data.rows import Rows
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.errors import Note
 from statsmed.estimands.chains import Question
-from statsmed.fitting.record import Fit, Inference, Method, Recipe, RowData
+from statsmed.fitting.record import Findings, Fit, Inference, Method, Recipe, RowData
 from statsmed.learners.model import Learned
 from statsmed.means.censoring import FollowUp
 from statsmed.means.model import OutcomeModel
@@ -65,6 +65,7 @@ BINDINGS = {
     "propensity weights": Binding(PropensityWeights),
     "implied weights": Binding(ImpliedWeights),
     "fit": Binding(Fit),
+    "findings": Binding(Findings),
     "recipe": Binding(Recipe),
     "step report": Binding(StepReport),
     "tuning path": Binding(TuningPath),

@@ -126,6 +126,7 @@ def _held_by_the_method(fields: Fields) -> None:
         own = (node or {}).get("fields", {})
         return inside(own.get(names[0]), *names[1:]) if names else own
 
+    fields["findings"] = None
     rows, method = inside(fields["rows"]), inside(fields["fit"], "method")
     for name, holder in ("scores", "scheme"), ("predictions", "model"), ("folds", "model"):
         if (values := rows.pop(name, None)) is not None:

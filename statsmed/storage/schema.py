@@ -15,7 +15,7 @@ _ENTRIES = {
     "cbps model": _MODEL,
     "propensity model": _MODEL,
     "regression model": _MODEL,
-    "results": "model fit inference rows balance",
+    "results": "model fit inference rows balance findings",
     "pooled results": "results",
     "comparison": "results failures order labels",
     "group results": "by results covariance max_df labels",
@@ -53,6 +53,7 @@ _ENTRIES = {
     "implied weights": "",
     # What it found
     "fit": "method means reports effective_sizes largest_weights terms notes tuning recipe",
+    "findings": "moved pvalues",
     "recipe": "call options",
     "step report": "iterations tolerance duality_gap j_statistic j_df clipped coefficients",
     "tuning path": "grids criteria",

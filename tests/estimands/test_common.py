@@ -287,6 +287,13 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     plain = [name for name in names if not name.startswith("PE") and "remainder" not in name]
     assert_allclose(np.sign(ratios - 1)[plain], np.sign(result.params)[plain])
     unless_refused(estimand == "surrogate", result.proportion_mediated)
+    assert (result.links().dropna().std_err > 0).all()
+    tested = unless_refused(estimand in ("controlled", "surrogate"), result.test_mediation)
+    if tested is not None:
+        own = tested.pvalue[tested.index.isin(names)]
+        assert own.notna().equals(result.params[own.index].notna())
+        # It rejects wherever the t test clearly does.
+        assert (own[result.pvalues[own.index] < 0.003] < 0.05).all()
     bounds = unless_refused(
         estimand in ("controlled", "surrogate") or "horizon" in QUESTIONS[question],
         lambda: result.sensitivity(0, 0, benchmark="x1"),
