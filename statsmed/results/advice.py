@@ -19,8 +19,8 @@ def formula_notes(findings: Findings, record: Record) -> list[Note]:
     return [Note(text, DataWarning)] * bool(findings.moved)
 
 
-def test_tables(findings: Findings) -> list[Table]:
-    rows: list[list[Cell]] = [[name, pvalue(value)] for name, value in findings.pvalues.items()]
+def test_tables(pvalues: dict[str, float]) -> list[Table]:
+    rows: list[list[Cell]] = [[name, pvalue(value)] for name, value in pvalues.items()]
     title = (
         "Test of no mediation, which needs both links and has more power than the t test. NIE is "
         "the average of NIE0 and NIE1."

@@ -80,7 +80,7 @@ class MediationResults(
         """Worked out when first needed. An old file may lack what that takes, and then has none."""
         if self._found is None:
             record, self._found = self._record, Findings((), {})
-            with contextlib.suppress(StatsmedError):
+            with contextlib.suppress(StatsmedError, np.linalg.LinAlgError):
                 moved = () if record.fit.method.model.learns else tuple(moved_effects(record))
                 self._found = Findings(moved, {})
                 if record.fit.recipe is not None:
@@ -184,7 +184,7 @@ class MediationResults(
         if self.call is not None:
             yield ["Explicit call:", self.call]
         yield self._effects_table(alpha, scale)
-        yield from advice.test_tables(self._findings)
+        yield from advice.test_tables(self._findings.pvalues)
         yield facts.meanings_table(self._labels)
         yield interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend)
         yield from self._follow_up_tables()

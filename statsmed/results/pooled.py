@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -13,10 +14,10 @@ import pandas as pd
 from statsmed._options import counted
 from statsmed.analyses.links import Links
 from statsmed.analyses.pooling import pooled, rubin
-from statsmed.errors import DataWarning, Note
+from statsmed.errors import DataWarning, Note, StatsmedError
 from statsmed.numerics.linalg import Array
 from statsmed.report.tables import Cell, Table, fixed
-from statsmed.results import facts
+from statsmed.results import advice, facts
 from statsmed.results.effects import EffectResults
 from statsmed.results.groups import GroupResults
 from statsmed.results.links import LinkResults
@@ -90,9 +91,24 @@ class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled result
 
     _heading = "Causal mediation analysis, pooled over imputations"
 
-    def __init__(self, results: Sequence[MediationResults]) -> None:
-        self.results = tuple(results)
+    def __init__(
+        self, results: Sequence[MediationResults], tests: dict[str, float] | None = None
+    ) -> None:
+        self.results, self._tested = tuple(results), tests
         super().__init__(results[0].model, use_t=True)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"results": self.results, "tests": self._tests}
+
+    @property
+    def _tests(self) -> dict[str, float]:
+        """The summary's test of mediation. It needs the rows, so it is kept when they go."""
+        if self._tested is None:
+            self._tested = {}
+            if all(each._record.fit.recipe is not None for each in self.results):
+                with contextlib.suppress(StatsmedError, np.linalg.LinAlgError):
+                    self._tested = self.test_mediation()["pvalue"].to_dict()
+        return self._tested
 
     @property
     def _estimates(self) -> Estimates:
@@ -139,13 +155,17 @@ class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled result
 
     def _parts(self, alpha: float, scale: str) -> Parts:
         yield self._effects_table(alpha, scale)
+        yield from advice.test_tables(self._tests)
         fractions: list[list[Cell]] = [["", *(fixed(value, 3) for value in self._fractions(scale))]]
         yield Table(fractions, ["", *self._estimand.names], "Fraction of missing information")
         yield facts.meanings_table(self._labels)
 
+    def _closing(self) -> str:
+        return self.results[0]._closing()
+
     def remove_data(self) -> None:
         """Forget everything about single rows. The fits given to `pool` are not affected."""
-        self.results = _without_data(self.results)
+        self._tested, self.results = self._tests, _without_data(self.results)
         self.model = self.results[0].model
 
 

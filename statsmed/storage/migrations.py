@@ -141,6 +141,7 @@ _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
     "propensity weights": lambda fields: fields.update(scores=None),
     "fit": lambda fields: fields.update(recipe=None),
     "results": _held_by_the_method,
+    "pooled results": lambda fields: fields.update(tests=None),
 }
 
 #: For each earlier version, the function that turns its content into the next version's.

@@ -16,7 +16,7 @@ _ENTRIES = {
     "propensity model": _MODEL,
     "regression model": _MODEL,
     "results": "model fit inference rows balance findings",
-    "pooled results": "results",
+    "pooled results": "results tests",
     "comparison": "results failures order labels",
     "group results": "by results covariance max_df labels",
     "bootstrap results": "method failures draws df fit labels units fit_covariance",
