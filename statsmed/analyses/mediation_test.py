@@ -23,6 +23,8 @@ from statsmed.variance.contrasts import Estimates
 
 #: The first link and the second; None for an effect that the data cannot identify
 Factors = tuple[Estimates, Estimates] | None
+# The normal deviates between which a p-value is sought: from 1 down to about 1e-88
+_LEAST, _MOST = 1e-5, 20.0
 
 
 def factors(links: Links) -> dict[str, Factors]:
@@ -102,6 +104,21 @@ def pvalue(both: Factors) -> float:
     if not sizes[0] > 0:
         return np.nan
     u, v = left.T @ a, right @ b
+    df = np.array([link.df(np.eye(len(units))).min() for link in both])
+
+    def excess(z: float) -> float:
+        """Each link's errors are widened as from z to t, at the level that is being tried."""
+        shrunk = z / np.abs(special.stdtrit(df, special.ndtr(-z)))
+        return _distance(u * shrunk[0], v * shrunk[1], sizes) - z
+
+    if excess(_LEAST) <= 0:
+        return 1.0
+    z = _MOST if excess(_MOST) >= 0 else brentq(excess, _LEAST, _MOST, xtol=1e-10)
+    return float(2 * special.ndtr(-z))
+
+
+def _distance(u: Array, v: Array, sizes: Array) -> float:
+    """From standard normal coordinates to the set where ``sizes @ (u * v)`` is zero."""
     squares, signs = np.append(u + v, u - v) ** 2 / 2 + 1e-30, np.append(sizes, -sizes) / sizes[0]
     edge = 1 - 1e-12
 
@@ -114,14 +131,13 @@ def pvalue(both: Factors) -> float:
         brentq(product, -edge, edge, xtol=1e-14) if crossing else np.copysign(edge, product(0))
     )
     distance = squares @ (multiplier * signs / (1 + multiplier * signs))
-    return float(special.chdtrc(1, max(distance, 0)))
+    return float(np.sqrt(max(distance, 0)))
 
 
 def _whitened(link: Estimates, scales: Array) -> tuple[Array, Array]:
-    """Standard normal coordinates, shrunk as from t to z, and the root that undoes them."""
+    """Standard normal coordinates, and the root that undoes them."""
     covariance = link.covariance * np.outer(scales, scales)
+    # Few clusters leave it singular, and what lies outside its range still counts in the product.
+    covariance += 1e-7 * (np.diag(covariance.diagonal()) - covariance)
     root, inverse = symmetric_root(covariance), inverse_root(covariance)
-    values = root @ inverse @ (inverse.T @ (link.means * scales))
-    length, df = np.linalg.norm(values), link.df(np.eye(len(values))).min()
-    tail = max(special.stdtr(df, -length), 1e-300)
-    return values * (-special.ndtri(tail) / length if length else 1), root
+    return root @ inverse @ (inverse.T @ (link.means * scales)), root

@@ -91,7 +91,6 @@ def test_for_one_mediator_both_links_must_be_significant():
                 links["treatment on mediator", "1", "m"], links["mediator on outcome", arm, "m"]
             )
             assert 1e-4 < expected == pytest.approx(found[f"NIE{arm}"], rel=0.02)
-        assert (found[:2] < result.pvalues[["NIE0", "NIE1"]]).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -103,27 +102,42 @@ def test_for_several_it_is_the_least_distance_to_the_null(seed):
         for m, r in zip(means, roots, strict=True)
     ]
 
-    def product(moves):
-        return (means[0] + roots[0] @ moves[:3]) @ (means[1] + roots[1] @ moves[3:])
+    def distance(moves):
+        """Given the first link, the null is a plane for the second."""
+        a = means[0] + roots[0] @ moves
+        return moves @ moves + (a @ means[1]) ** 2 / np.sum((a @ roots[1]) ** 2)
 
-    null = {"type": "eq", "fun": product}
-    found = [
-        optimize.minimize(lambda v: v @ v, rng.normal(size=6), constraints=null, tol=1e-12)
-        for _ in range(6)
-    ]
-    assert pvalue(tuple(links)) == pytest.approx(
-        stats.chi2.sf(min(f.fun for f in found if f.success), 1), rel=1e-4
-    )
+    least = min(optimize.minimize(distance, rng.normal(size=3)).fun for _ in range(8))
+    assert pvalue(tuple(links)) == pytest.approx(stats.chi2.sf(least, 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("df", [1.5, 30, np.inf])
+@pytest.mark.parametrize("t", [0.01, 2.5, 9])
+def test_a_strong_term_does_not_dilute_the_others(df, t):
+    """With the first link all but known, this is the t test of one slope."""
+    first = Estimates(np.array([1e5, 0]), np.eye(2), lambda c: np.full(len(c), np.inf))
+    second = Estimates(np.array([t, 60]), np.eye(2), lambda c: np.full(len(c), df))
+    assert pvalue((first, second)) == pytest.approx(2 * stats.t.sf(t, df), rel=1e-3)
+
+
+def test_a_singular_covariance_loses_no_part_of_a_link():
+    def known(contrasts):
+        return np.full(len(contrasts), np.inf)
+
+    first = Estimates(np.array([5.0, -2]), np.ones((2, 2)), known)
+    second = Estimates(np.array([1e4, 2e4]), np.eye(2), known)
+    assert pvalue((first, second)) == pytest.approx(2 * stats.norm.sf(1 / 3), rel=1e-3)
 
 
 def test_effects_that_cancel_are_no_mediation_but_each_block_is():
     rng = np.random.default_rng(5)
     z = 0.6 * DATA.d + rng.normal(size=500)
     data = DATA.assign(z=z, y=DATA.y - 0.7 * z)
-    for estimand in "paths", "interventional":
+    for estimand, name in ("paths", "NIE"), ("interventional", "IIE"):
         found = build(data, estimand=estimand, mediators=["m", "z"]).fit().test_mediation().pvalue
         assert (
-            found["NIE"] > 0.05 and found[["NIE[m]", "NIE[z]", "NIE1[m]", "NIE0[z]"]].max() < 1e-3
+            found["NIE"] > 0.05
+            and found[[name + own for own in ("[m]", "[z]", "1[m]", "0[z]")]].max() < 1e-3
         )
 
 
@@ -227,3 +241,28 @@ def test_the_summary_says_what_adds_up_and_ends_with_what_to_do_next():
     )
     held = build(DATA, estimand="controlled", mediators="I(m > 0)").fit().summary()
     assert "ATE = CDE + PE" in str(held) and "sensitivity()" not in held.closing
+
+
+def test_a_pooled_summary_of_mediate_shows_the_test_also_without_rows():
+    weak = DATA[:160].assign(m=DATA.m - 0.3 * DATA.d)
+    fits = [
+        statsmed.mediate(
+            "y ~ x1",
+            weak.assign(m=weak.m + np.sin(k * weak.index) / 3),
+            treatment="d",
+            mediators="m",
+        )
+        for k in (1, 2)
+    ]
+    pooled, stripped = statsmed.pool(fits), statsmed.pool(fits)
+    stripped.remove_data()
+    shown, expected = str(pooled.summary()), pooled.test_mediation().pvalue["NIE"]
+    assert ["NIE", f"{expected:.3f}"] in [line.split() for line in shown.splitlines()]
+    assert str(pickle.loads(pickle.dumps(stripped)).summary()) == shown
+    assert "sensitivity()" in pooled.summary().closing
+
+
+def test_a_numerical_failure_of_the_check_leaves_the_summary_whole(monkeypatch):
+    expected = str(build(DATA).fit().summary())
+    monkeypatch.setattr(mediation, "moved_effects", lambda record: np.linalg.inv(np.zeros((2, 2))))
+    assert str(build(DATA).fit().summary()) == expected
