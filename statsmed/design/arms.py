@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmed._options import counted
+from statsmed._options import counted, is_number
 from statsmed.data import dtypes
 from statsmed.data.ambiguous import near_duplicates
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
+from statsmed.design.asked import label, rounded
 from statsmed.design.screening.labels import Labelled, naming, read_labels
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.estimands.estimand import MAX_ARMS
 from statsmed.numerics.linalg import Array
 
+# More numbers than this are likelier a scale than arms.
+_MANY_LEVELS = 5
 _CONTROL = re.compile(
     r"0|no|none|false|control|ctrl|placebo|sham|untreated|unexposed|usual care|wait ?list", re.I
 )
@@ -79,11 +82,17 @@ def _lost_arms(column: pd.Series, used: Rows, stop: int) -> str | None:
 
 def _order(coded: Labelled, name: str, control: Any, treated: Any) -> tuple[list[int], int]:
     levels = coded.levels
-    if len(levels) > MAX_ARMS:
+    numeric = all(map(is_number, levels))
+    if len(levels) > MAX_ARMS and not numeric:
         raise DataError(
-            f"The treatment {name} has {len(levels)} values: {_tally(coded)}. That is like a "
-            "continuous dose, and continuous treatments are not supported. Cut it into at most "
-            f"{MAX_ARMS} arms with pd.cut."
+            f"The treatment {name} has {len(levels)} values: {_tally(coded)}. Merge them into at "
+            f"most {MAX_ARMS} arms; or if it is a continuous dose, convert it with pd.to_numeric."
+        )
+    if numeric and len(levels) > (_MANY_LEVELS if control is None else MAX_ARMS):
+        arms = " If each value is an arm, name one with control=." * (len(levels) <= MAX_ARMS)
+        raise DataError(
+            f"The treatment {name} has {len(levels)} values, like a continuous dose. "
+            f"{_dose_calls(coded)}{arms}"
         )
     if len(levels) < 2 or near_duplicates(levels):
         raise DataError(
@@ -112,6 +121,7 @@ def _order(coded: Labelled, name: str, control: Any, treated: Any) -> tuple[list
             f"The treatment {name} has more than two distinct levels: {_tally(coded)}. Recode it, "
             f"or name the control arm, as in control={example}. Every other arm is then "
             "compared with it, or only the one given as treated=."
+            + (f" Or is it a quantity? {_dose_calls(coded)}" if numeric else "")
         )
     if control is None:
         if treated is None and not binary:
@@ -126,6 +136,18 @@ def _order(coded: Labelled, name: str, control: Any, treated: Any) -> tuple[list
         raise DataError(f"control and treated are both {levels[control]!r}. Name two arms.")
     others = sorted(set(range(len(levels))) - {control}, key=lambda j: (j != treated, j))
     return [control, *others], len(others) if treated is None else 1
+
+
+def _dose_calls(coded: Labelled) -> str:
+    values = np.array(coded.levels, dtype=float)[coded.codes]
+    low, high = rounded(np.quantile(values, [0.25, 0.75]), values)
+    which = "its quartiles"
+    if low == high:
+        low, high, which = values.min(), values.max(), "its ends"
+    return (
+        f"To compare everyone at one dose with everyone at another, add doses=({label(low)}, "
+        f"{label(high)}), {which}. To raise everyone's own dose, add shift={float(f'{values.std() / 4:.1g}'):g}."
+    )
 
 
 def _tally(coded: Labelled) -> str:

@@ -55,7 +55,17 @@ def matched(regressed: Blocks, balanced: Blocks, call: dict[str, Any]) -> Blocks
     return {name: regressed[name] for name in balanced} if keyed else regressed
 
 
-def names_of(blocks: Blocks, terms: Terms, kind: str) -> tuple[str, ...]:
+def names_of(blocks: Blocks, terms: Terms, call: dict[str, Any]) -> tuple[str, ...]:
+    kind = call["estimand"]
+    if call["mediator_at"] is not None:
+        own = [str(v) for v, block in terms.mediator_blocks.items() if block == len(terms.blocks)]
+        if len(own) > 1:
+            earlier = ", or give those that come earlier as intermediates" * (kind == "controlled")
+            raise DataError(
+                f"estimand={kind!r} holds one mediator fixed, but mediators has {listed(own)}. "
+                f"Keep one{earlier}."
+            )
+        return (*list(blocks)[:-1], "".join(own))
     if kind == "controlled":
         held = terms.blocks[-1]
         if len(held) != 1 or len(held[0]) != 1:

@@ -11,9 +11,12 @@ import numpy as np
 from statsmed._options import listed
 from statsmed.data.rows import Rows
 from statsmed.design import overlap
+from statsmed.design.alteration import Alterer
 from statsmed.design.bases import checked_basis
 from statsmed.design.follow_up import read_follow_up, with_cox_arms
+from statsmed.design.held import completed, copy_notes, read_held, support_notes
 from statsmed.design.placement import Placement, evaluate_known, place_rows
+from statsmed.design.products import expanded
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.design.roles import role_notes
 from statsmed.design.screening import checks
@@ -45,7 +48,12 @@ from statsmed.numerics.sample import Sample
 def build_design(spec: Specification, selected: Array | None = None) -> Design:
     for terms in filter(None, [spec.balanced, spec.regressed]):
         check_declared_widths(terms.all)
-    placed = place_rows(spec, selected)
+    placed, written, notes, alterer = place_rows(spec, selected), spec, list(spec.notes), None
+    if held := read_held(spec, placed):
+        placed = replace(placed, question=completed(placed.question, held, spec.asked.shifts))
+        notes += support_notes(held, placed) + copy_notes(held, spec, placed)
+        spec, curves = expanded(spec, placed, held)
+        alterer = Alterer(spec, placed, held, curves)
     estimand = estimand_of(placed.question)
     if blocked := tuple(overlap.obstacles(estimand, spec.balanced, placed)):
         estimand = estimand_of(replace(placed.question, obstacles=blocked))
@@ -53,7 +61,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
             raise DataError(f"{blocked[0][1]} The data identify no effect. Check its coding.")
     in_terms = term_label_faults(spec.outcome.factors, placed.values, spec.source, placed.rows)
     label_faults = (*placed.arms.faults, *in_terms)
-    follow_up, survival, notes = None, None, list(spec.notes)
+    follow_up, survival = None, None
     with naming(label_faults):
         if not isinstance(spec.outcome, CensoredOutcome):
             outcome, outcome_range = _outcome(spec.outcome.factors[0], spec.source, placed)
@@ -66,13 +74,15 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         basis, columns, faults = checked_basis(
             spec.balanced, estimand, placed, outcome, spec.outcome.name
         )
-    notes += [*role_notes(spec.balanced), *checks.mediator_notes(spec.balanced, columns, basis)]
+    notes += [*role_notes(written.balanced), *checks.mediator_notes(spec.balanced, columns, basis)]
     checks.check_blocks(placed.question, basis)
-    outcome_basis = basis
+    outcome_basis = basis = alterer.alter(basis, columns, estimand.settings) if alterer else basis
     if spec.regressed is not None:
         outcome_basis, more, further = checked_basis(
             spec.regressed, estimand, placed, outcome, spec.outcome.name
         )
+        if alterer:
+            outcome_basis = alterer.alter(outcome_basis, more, estimand.settings)
         columns += more
         notes += [
             Note(f"{fault} The outcome regressions extrapolate there.", OverlapWarning)
@@ -100,9 +110,11 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     empty = tuple(term_name(term) for term in modelled if term not in coded)
     redundant = tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty))
     binary = outcome_range == (0, 1) and bool(((outcome == 0) | (outcome == 1)).all())
-    labels = _labels(spec, placed, estimand, outcome_range, binary, survival, redundant)
+    labels = _labels(written, placed, estimand, outcome_range, binary, survival, redundant)
+    if alterer:
+        labels = replace(labels, outcome_terms=tuple(map(term_name, (spec.regressed or spec.balanced).all)))
     notes += [Note(fault, DataWarning) for fault in label_faults]
-    notes += _screen(spec, placed, sample, labels)
+    notes += _screen(written, placed, sample, labels)
     return Design(
         sample,
         placed.among_used,
@@ -172,6 +184,7 @@ def _screen(spec: Specification, placed: Placement, sample: Sample, labels: Labe
     rows, source, factors = placed.rows, spec.source, spec.outcome.factors
     with_mediators = rows.only(placed.has_mediators)
     baseline, later = ([factor for (factor,) in own] for own in spec.by_timing(spec.all_terms))
+    baseline += [Factor.of(spec.treatment)] * bool(spec.asked.doses)
     outcome, follow_up = (
         sample.outcome.values,
         sample.outcome if isinstance(sample.outcome, FollowUp) else None,
@@ -230,8 +243,10 @@ def for_parts(spec: Specification, design: Design) -> tuple[Specification, list[
             return with_outcome
         return with_mediators if spec.by_timing(((factor,),))[1] else rows
 
-    source = replace(spec.source, whole=whole)
-    return replace(spec, source=source), _whole_notes(spec, placed, design.labels)
+    source, notes = replace(spec.source, whole=whole), _whole_notes(spec, placed, design.labels)
+    if moderator := read_held(spec, placed).get("moderator"):
+        spec = replace(spec, asked=replace(spec.asked, moderator_at=moderator.values))
+    return replace(spec, source=source), notes
 
 
 def require_unchanged(spec: Specification, design: Design, outcome: bool = False) -> None:
@@ -261,6 +276,11 @@ def further_terms(
     parser = Parser(Source(spec.source.frame, whole=spec.source.whole), scope)
     terms, placed = parser.terms(given, "terms"), place_rows(spec, design.rows.selected)
     check_declared_widths(terms)
+    if set_ := {own.variable for own in read_held(spec, placed).values()} & set(variables_of(terms)):
+        raise DataError(
+            f"This question sets {listed(set_)}, so further terms cannot use it. Leave it out, or "
+            "use terms='quadratic'."
+        )
     rows, (baseline, later) = placed.rows, spec.by_timing(terms)
     require_complete(baseline, parser.source, rows)
     require_complete(later, parser.source, rows.only(placed.has_mediators))

@@ -12,6 +12,7 @@ from statsmed._options import check_choice
 from statsmed.data.frames import as_frame, column, has_column, shape_of
 from statsmed.design import blocks, roles, second_sample
 from statsmed.design.arrays import Joined
+from statsmed.design.asked import HOLDING, Asked, read_asked
 from statsmed.design.specification import Specification
 from statsmed.design.survival import Surv, outcome_of, parse_surv
 from statsmed.errors import DataError, Note, OptionError
@@ -46,6 +47,10 @@ def from_formula(formula: str, data: Any, scope: Any, **call: Any) -> Specificat
             "class itself."
         )
     column(frame, treatment, "treatment")
+    if (moderator := call["moderator"]) is not None:
+        if shape_of(moderator):
+            raise DataError("moderator must be one column's name, as in moderator='age'.")
+        column(frame, moderator, "moderator")
     parser = Parser(Source(second_sample.stacked(frame, call["outcome_data"])), scope)
     code, covariates = parser.formula(formula)
     outcome = parse_surv(code, parser) or parser.factor(code)
@@ -80,6 +85,12 @@ def from_arrays(endog: Any, exog: Any, **call: Any) -> Specification:
         call["treatment"] = joined.copy_of(treatment, covariates) or treatment
     if isinstance(call["sample_weights"], str):
         taken.add(joined.named(call["sample_weights"], covariates))
+    if isinstance(call["moderator"], str):
+        joined.named(call["moderator"], list(joined.columns))
+    elif call["moderator"] is not None:
+        moderator = joined.add_one(call["moderator"], "moderator", "moderator")
+        others = [name for name in joined.columns if name != moderator]
+        call["moderator"] = joined.copy_of(moderator, others) or moderator
 
     def read(given: Any, role: str) -> tuple[Term, ...]:
         if role == "censoring" and isinstance(given, str) and given.strip() == "1":
@@ -116,7 +127,7 @@ def _check_question(call: dict[str, Any]) -> None:
         )
     own_terms = [a for a in ("outcome_covariates", "outcome_mediators") if call[a] is not None]
     if own_terms and (
-        kind == "interventional" or (kind == "controlled" and "outcome_mediators" in own_terms)
+        kind == "interventional" or (kind in HOLDING and "outcome_mediators" in own_terms)
     ):
         raise OptionError(
             f"With estimand={kind!r}, the outcome regressions use the balanced mediator terms. "
@@ -146,6 +157,9 @@ def _assemble(
     terms: dict[str, blocks.Blocks],
     call: dict[str, Any],
 ) -> Specification:
+    asked = read_asked(call)
+    if call["dose_terms"] is not None:
+        asked = replace(asked, dose_terms=parser.terms(call["dose_terms"], "dose_terms"))
     notes: list[Note] = list(parser.notes)
 
     def basis(covariates: tuple[Term, ...], named: blocks.Blocks) -> Terms:
@@ -165,7 +179,7 @@ def _assemble(
     regressed = Terms(covariates, balanced.blocks)
     if "outcome_mediators" in terms:
         regressed = basis(covariates, blocks.matched(terms["outcome_mediators"], named, call))
-    names, second = blocks.names_of(named, balanced, call["estimand"]), call["outcome_data"]
+    names, second = blocks.names_of(named, balanced, call), call["outcome_data"]
     censoring = terms["censoring"]["censoring"][1] if "censoring" in terms else None
     spec = Specification(
         source=parser.source,
@@ -175,6 +189,7 @@ def _assemble(
         balanced=balanced,
         regressed=None if regressed == balanced else regressed,
         block_names=names,
+        asked=asked,
         notes=tuple(dict.fromkeys(notes)),
         **{
             name: call[name]
@@ -189,7 +204,8 @@ def _assemble(
             )
         },
     )
-    roles.check_roles(spec)
+    roles.check_roles(replace(spec, asked=Asked(asked.doses)))
+    spec = roles.with_settings(spec)
     for own in filter(None, [spec.balanced, spec.regressed]):
         blocks.check_blocks(own, names, spec.estimand)
     return spec if second is None else second_sample.checked(spec, frame, second)

@@ -73,12 +73,15 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
                 f"No row that is used has {what}{gaps}. Check the columns and rows used."
             )
     treatment = spec.source[spec.treatment]
-    arms = read_arms(treatment, spec.control, spec.treated, used.rows, rows, spec.n_experiment)
+    if spec.asked.doses:
+        arms = Arms(np.zeros(len(treatment), dtype=np.int8), ("",), 0, [], [])
+    else:
+        arms = read_arms(treatment, spec.control, spec.treated, used.rows, rows, spec.n_experiment)
     values = evaluate_known(spec, spec.all_terms, rows, has_mediators)
 
     arm_of, levels = rows.take(arms.codes), tuple[str, ...]()
     stage = has_mediators.astype(np.uint8) + has_outcome
-    if spec.estimand == "controlled":
+    if spec.estimand == "controlled" and not spec.asked.mediator_at:
         held = _held_levels(spec.balanced.blocks[-1][0][0], values, rows, has_mediators)
         stage, levels = stage + held.codes * has_outcome, tuple(map(str, held.levels))
     shape = len(arms.labels) + (spec.n_experiment is not None), 2 + max(len(levels), 1)
@@ -139,7 +142,7 @@ def _held_levels(factor: Factor, values: Values, rows: Rows, known: Array) -> dt
     if len(coded.levels) > _MAX_LEVELS:
         raise DataError(
             f"The mediator {factor.name} has {len(coded.levels)} values, and a controlled effect "
-            f"needs rows at each, so at most {_MAX_LEVELS}. Cut it into a few levels with pd.cut "
-            "or pd.qcut, or use estimand='natural'."
+            f"needs rows at each, so at most {_MAX_LEVELS}. Choose values to hold it at with "
+            "mediator_at=, cut it into a few levels with pd.cut or pd.qcut, or use estimand='natural'."
         )
     return coded

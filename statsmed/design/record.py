@@ -86,6 +86,8 @@ class Labels:
 
     @property
     def arm_labels(self) -> list[str]:
+        if self.question.dosing in ("doses", "shift"):
+            return [f"any {self.treatment}"]
         arms = [f"{self.treatment} = {level}" for level in self.levels]
         return [*arms, "outcome_data"][: len(self.arm_sizes)]
 
@@ -98,9 +100,10 @@ class Labels:
         return sum(self.arm_sizes) + self.n_armless
 
     def size(self, group: Group) -> int:
+        one_arm = bool(self.question.dosing)
         if self.question.is_whole_arm(group):
-            return self.arm_sizes[group.arm]
-        rows = group_rows(np.array(self.cells), group)
+            return sum(self.arm_sizes) if one_arm else self.arm_sizes[group.arm]
+        rows = group_rows(np.array([np.sum(self.cells, axis=0)] if one_arm else self.cells), group)
         return rows.stop - rows.start
 
 

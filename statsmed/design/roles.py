@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 from statsmed._options import listed
 from statsmed.data.dtypes import quoted
@@ -46,6 +47,8 @@ def check_roles(spec: Specification) -> None:
             f"The treatment {spec.treatment!r} is among the terms, which are all fitted within "
             "each arm and so already interact with it"
         )
+        if spec.asked.doses:
+            fault = f"The dose {spec.treatment!r} is among the terms; its shape belongs in dose_terms"
         raise _wrong_call(spec, fault)
     if spec.outcome.is_among(used):
         fault = f"The outcome {spec.outcome.name!r} is among the terms"
@@ -59,6 +62,31 @@ def check_roles(spec: Specification) -> None:
                 "baseline term, write it in the formula alone"
             )
             raise _wrong_call(spec, fault)
+
+
+def with_settings(spec: Specification) -> Specification:
+    """Check the roles of the dose's terms and of the moderator, which becomes a covariate."""
+    moderator, regressed = spec.asked.moderator, spec.regressed
+    if moderator is not None and moderator in {spec.treatment, *spec.later_variables}:
+        raise DataError(
+            f"The moderator {moderator} is the treatment, a mediator or the outcome. Choose a "
+            "variable that was fixed before the treatment; if this one was, put it in the formula."
+        )
+
+    def including(terms: Terms) -> Terms:
+        if moderator is None or moderator in variables_of(terms.covariates):
+            return terms
+        return replace(terms, covariates=(*terms.covariates, (Factor.of(moderator),)))
+
+    spec = replace(spec, balanced=including(spec.balanced), regressed=regressed and including(regressed))
+    known = {spec.treatment, *variables_of((spec.regressed or spec.balanced).all)}
+    for term in spec.asked.dose_terms or ():
+        if spec.treatment not in (own := variables_of([term])) or not known.issuperset(own):
+            raise DataError(
+                f"Each of dose_terms must use the dose {spec.treatment}, and beside it only the "
+                f"model's covariates and mediators. Mend {term_name(term)}."
+            )
+    return spec
 
 
 def _wrong_call(spec: Specification, fault: str) -> DataError:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from statsmed.design.asked import Asked
 from statsmed.errors import Note
 from statsmed.formula.parser import Term, Terms, variables_of
 from statsmed.formula.source import Source
@@ -52,11 +53,12 @@ class Specification:
     target: Any
     sample_weights: Any
     missing: str
+    asked: Asked
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
         regressed = self.regressed.all if self.regressed else ()
-        return self.balanced.all + regressed + (self.outcome.terms or ())
+        return self.balanced.all + regressed + (self.outcome.terms or ()) + (self.asked.dose_terms or ())
 
     @cached_property
     def mediator_variables(self) -> list[Hashable]:

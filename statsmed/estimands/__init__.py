@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from statsmed.estimands import controlled, interventional, natural, paths, surrogate
+from statsmed.estimands import controlled, four_way, interventional, natural, paths, surrogate
 from statsmed.estimands.chains import Kind, Question
 from statsmed.estimands.estimand import Estimand, assemble
 
@@ -13,6 +13,7 @@ KINDS: dict[str, Kind] = {
     "paths": paths.KIND,
     "interventional": interventional.KIND,
     "controlled": controlled.KIND,
+    "four-way": four_way.KIND,
     "surrogate": surrogate.KIND,
 }
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 Having = Literal["covariates", "mediators", "outcome"]
-Role = Literal["total", "direct", "indirect", "block", "remainder", "controlled", "eliminated"]
+Role = Literal[
+    "total", "direct", "indirect", "block", "remainder", "controlled", "eliminated", "interaction"
+]
 
 
 class Group(NamedTuple):
@@ -18,17 +20,33 @@ class Group(NamedTuple):
     level: int | None = None
 
 
+class Setting(NamedTuple):
+    """Columns that are replaced in every row, each by the position of its value in the question.
+
+    Under a shift, `dose` is how many times the shift is added.
+    """
+
+    dose: int | None = None
+    mediator: int | None = None
+    moderator: int | None = None
+
+
+AS_IS = Setting()
+
+
 class Chain(NamedTuple):
     """Weight `group`, on the covariates and the first `blocks` blocks, to the `parents`.
 
     Without parents the target is the population. With two, the second sets the target of block
-    `shifted` alone. Blocks count from 1, and block 0 is the covariates.
+    `shifted` alone. Blocks count from 1, and block 0 is the covariates. The target is taken, and
+    the step's regression predicts, on rows altered by `setting`.
     """
 
     group: Group
     blocks: int = 0
     parents: tuple[Chain, ...] = ()
     shifted: int | None = None
+    setting: Setting = AS_IS
 
 
 class Effect(NamedTuple):
@@ -40,8 +58,11 @@ class Effect(NamedTuple):
     means: Mapping[str, float]
     split: int | None = None
     block: str | None = None
-    #: What follows the name where several arms are compared, such as "[T.b]"
+    #: What follows the name where there are several comparisons, such as "[age=35][T.b]"
     suffix: str = ""
+    #: The arm that is compared with the control, and the position of the moderator's value
+    arm: int = 1
+    at: int | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +72,11 @@ class Question:
     `arms` has the control first, then the `n_compared` arms that are set against it. A second
     sample counts as the arm after the last. `levels` are those of a mediator that is held fixed.
     `obstacles` pairs the name of each step that the data cannot take with the reason.
+
+    With `dosing`, all rows form one arm, and `arms` are values that the treatment is set to
+    ("doses", or "levels" of a category), or that are added to it ("shift"). A mediator that is
+    `replaced` is set to its `levels` too. The `moderator` is set to each of `moderator_at`, which
+    are numbers if it is `graded`.
     """
 
     kind: str
@@ -62,8 +88,20 @@ class Question:
     losing_mediators: tuple[int, ...] = ()
     losing_outcomes: tuple[int, ...] = ()
     obstacles: tuple[tuple[str, str], ...] = ()
+    dosing: str = ""
+    replaced: bool = False
+    moderator: str = ""
+    moderator_at: tuple[str, ...] = ()
+    graded: bool = False
+
+    @property
+    def alters(self) -> bool:
+        """Whether some step has a setting."""
+        return bool(self.dosing or self.replaced or self.moderator)
 
     def arm_name(self, arm: int) -> str:
+        if self.dosing:
+            return "the sample"
         if arm == len(self.arms):
             return "the outcome sample"
         if len(self.arms) == 2:
@@ -91,9 +129,17 @@ class Question:
             chain = Chain(Group(arm, "mediators"), blocks or 0, (chain,))
         elif arm != source:
             return Chain(Group(arm, "outcome"), everything, (chain,))
-        if arm in self.losing_outcomes:
+        # Only a step on the mediators holds their products with a dose or a moderator.
+        if arm in self.losing_outcomes or self.dosing or self.moderator:
             return Chain(Group(arm, "outcome"), everything, (chain,))
         return chain
+
+    def holding(self, arm: int, level: int) -> Chain:
+        """The outcome under `arm`, with the mediator, which is the last block, at a level."""
+        count, parents = len(self.blocks), (self.start(arm),)
+        if self.replaced:
+            return Chain(Group(arm, "outcome"), count, parents, setting=Setting(mediator=level))
+        return Chain(Group(arm, "outcome", level), count - 1, parents)
 
     @staticmethod
     def start(arm: int) -> Chain:

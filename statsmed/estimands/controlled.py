@@ -1,12 +1,10 @@
-"""Controlled direct effects of a mediator with few levels, and the portion eliminated."""
+"""Controlled direct effects of a mediator that is held fixed, and the portion eliminated."""
 
 from __future__ import annotations
 
 from statsmed.estimands.chains import (
-    Chain,
     Definition,
     Effect,
-    Group,
     Kind,
     Question,
     difference,
@@ -20,8 +18,7 @@ def define(question: Question, arm: int) -> Definition:
     total, direct, eliminated = total_effect("Y1", "Y0"), [], []
     for position, level in enumerate(question.levels):
         for a, own in enumerate((0, arm)):
-            cell = Group(own, "outcome", position)
-            means[f"Y{a}[{level}]"] = Chain(cell, len(question.blocks) - 1, (question.start(own),))
+            means[f"Y{a}[{level}]"] = question.holding(own, position)
         fixed = f"{question.blocks[-1]} at {level} for everyone"
         contrast = difference(f"Y1[{level}]", f"Y0[{level}]")
         direct.append(Effect(f"CDE[{level}]", f"effect with {fixed}", "controlled", contrast))

@@ -5,24 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from statsmed.errors import DataError
-from statsmed.estimands.chains import Chain, Effect, Group, Kind, Question, Role
+from statsmed.estimands.chains import AS_IS, Chain, Effect, Group, Kind, Question, Role, Setting
 
 MAX_ARMS = 20
-MAX_STEPS = 64
+#: A curve of 20 doses takes 78. Each dose has one step more than an arm has.
+MAX_STEPS = 96
+_MAX_STEPS_IN_ARMS = 64
 
-#: A nested regression: the rows and blocks of each one, from the outcome's to its own
-Path = tuple[tuple[Group, int], ...]
+#: A nested regression: the rows and blocks of each one, from the outcome's to its own, and the
+#: setting under which each predicts
+Path = tuple[tuple[Group, int, Setting], ...]
 
 
 @dataclass(frozen=True)
 class Step:
-    """A `Chain`'s last link, with its parents as positions. `obstacle` says why it is not taken."""
+    """A `Chain`'s last link, with its parents as positions. `obstacle` says why it is not taken.
+
+    `settings` has one for each parent's rows, or one for the population.
+    """
 
     name: str
     group: Group
@@ -33,6 +40,7 @@ class Step:
     rows: str
     obstacle: str | None
     second_sample: bool
+    settings: tuple[Setting, ...]
 
     @property
     def description(self) -> str:
@@ -40,7 +48,7 @@ class Step:
 
     def after(self, path: Path) -> Path:
         """This step's regression of the predictions of `path`, or of the outcome."""
-        return (*path, (self.group, self.blocks))
+        return (*path, (self.group, self.blocks, self.settings[0]))
 
     def parent_of(self, block: int) -> int:
         """The step that sets the target of a block's terms."""
@@ -98,43 +106,71 @@ class Estimand:
         for parent in self.steps[position].parents:
             yield from self.lineage(parent)
 
-    @cached_property
-    def regressions(self) -> dict[Path, tuple[int, int]]:
-        """The distinct regressions, each after its response's, with their first mean and step."""
-        paths: dict[Path, tuple[int, int]] = {}
+    def _paths(self) -> Iterator[tuple[Path, int, int]]:
         for mean in self.identified:
             path: Path = ()
             for position in self.lineage(mean):
                 path = self.steps[position].after(path)
-                paths.setdefault(path, (mean, position))
+                yield path, mean, position
+
+    @cached_property
+    def regressions(self) -> dict[Path, tuple[int, int]]:
+        """The distinct regressions, each after its response's, with their first mean and step."""
+        paths: dict[Path, tuple[int, int]] = {}
+        for path, mean, position in self._paths():
+            paths.setdefault(unaltered(path), (mean, position))
         return paths
+
+    @cached_property
+    def predictions(self) -> list[Path]:
+        """The `regressions` on the rows as they are, and then on each set of altered rows."""
+        return list(dict.fromkeys([*self.regressions, *(path for path, *_ in self._paths())]))
+
+    @cached_property
+    def settings(self) -> list[Setting]:
+        found = dict.fromkeys(setting for step in self.steps for setting in step.settings)
+        return [setting for setting in found if setting != AS_IS]
 
     @property
     def plain_chains(self) -> bool:
         return all(len(step.parents) < 2 for step in self.steps)
 
 
+def unaltered(path: Path) -> Path:
+    """The same regression, predicting for the rows as they are."""
+    return (*path[:-1], (*path[-1][:2], AS_IS))
+
+
 def assemble(kind: Kind, question: Question) -> Estimand:
     """Join the comparisons of each arm with the control. What they share is kept once."""
     names: dict[Chain, str] = {}
     effects: list[Effect] = []
-    for arm in range(1, question.n_compared + 1):
+    values = range(len(question.moderator_at)) if question.moderator else [None]
+    for at, arm in product(values, range(1, question.n_compared + 1)):
         means, own = kind.define(question, arm)
-        suffix = f"[T.{question.arms[arm]}]" * (question.n_compared > 1)
+        where, which = _suffixes(question, at, arm)
+        named = {}
         for name, chain in means.items():
             involved = any(link.group.arm == arm for link in _links(chain))
-            names.setdefault(chain, name + suffix * involved)
+            named[name] = names.setdefault(
+                _placed(chain, question, at), name + where + which * involved
+            )
         for effect in own:
-            weights = {names[means[name]]: weight for name, weight in effect.means.items()}
-            effects.append(effect._replace(name=effect.name + suffix, means=weights, suffix=suffix))
+            weights = {named[name]: weight for name, weight in effect.means.items()}
+            suffix = where + which
+            effects.append(
+                effect._replace(name=effect.name + suffix, means=weights, suffix=suffix, arm=arm, at=at)
+            )
     mean_names = tuple(names.values())
     for chain, name in list(names.items()):
         for link in _links(chain):
             names.setdefault(link, _link_name(link, name, question))
-    if len(names) > MAX_STEPS:
+    if len(names) > (limit := MAX_STEPS if question.alters else _MAX_STEPS_IN_ARMS):
+        remedy = "Compare one pair of arms at a time with control= and treated="
         raise DataError(
-            f"This question takes {len(names)} weighting steps, and the limit is {MAX_STEPS}. "
-            "Compare one pair of arms at a time with control= and treated=, or merge blocks."
+            f"This question takes {len(names)} weighting steps, and the limit is {limit}. "
+            f"{'Ask for fewer doses or values at a time' if question.alters else remedy}, or merge "
+            "blocks."
         )
     chains, obstacles = list(names), dict(question.obstacles)
     steps = tuple(
@@ -148,6 +184,7 @@ def assemble(kind: Kind, question: Question) -> Estimand:
             question.describe(chain.group),
             next(filter(None, (obstacles.get(names[link]) for link in _links(chain))), None),
             chain.group.arm == len(question.arms),
+            _settings(chain, question),
         )
         for chain, name in names.items()
     )
@@ -168,5 +205,29 @@ def _link_name(link: Chain, mean: str, question: Question) -> str:
     """A first step that is no mean of the outcome still gives an arm's mediators."""
     if link.parents:
         return f"{mean}, step {_depth(link)}"
-    arm = link.group.arm
-    return f"M1[T.{question.arms[arm]}]" if arm and question.n_compared > 1 else f"M{arm}"
+    arm = link.setting.dose or link.group.arm
+    where, which = _suffixes(question, link.setting.moderator, arm)
+    return f"M1{where}{which}" if arm else f"M0{where}"
+
+
+def _suffixes(question: Question, at: int | None, arm: int) -> tuple[str, str]:
+    where = "" if at is None else f"[{question.moderator}={question.moderator_at[at]}]"
+    return where, f"[T.{question.arms[arm]}]" * (question.n_compared > 1)
+
+
+def _placed(chain: Chain, question: Question, at: int | None) -> Chain:
+    """The chain at a value of the moderator; and for a dose, with settings in place of arms."""
+    group, setting = chain.group, chain.setting._replace(moderator=at)
+    if question.dosing:
+        group, setting = group._replace(arm=0), setting._replace(dose=group.arm)
+    parents = tuple(_placed(parent, question, at) for parent in chain.parents)
+    return chain._replace(group=group, parents=parents, setting=setting)
+
+
+def _settings(chain: Chain, question: Question) -> tuple[Setting, ...]:
+    """A parent's weights have moved the doses already, so a shift adds only the rest."""
+    moved = [parent.setting.dose or 0 for parent in chain.parents] or [0]
+    if question.dosing != "shift":
+        return (chain.setting,) * len(moved)
+    dose = chain.setting.dose or 0
+    return tuple(chain.setting._replace(dose=dose - own or None) for own in moved)

@@ -95,6 +95,7 @@ def record_inference(
     paper_holds = method.estimator == "eif" or (
         method.estimator == "ipw" and method.scheme.efficient_without_regressions
     )
+    paper_holds &= not design.labels.question.alters
     if options.kind == "eif" and (estimate.response.estimated or not paper_holds):
         options = CovarianceOptions("HC0", options.use_t)
         text = (

@@ -74,7 +74,7 @@ def learn(
     folds = np.column_stack([assign_folds(sample, clusters, n_folds, rng) for _ in repeats])
     given = "auto" if learners.outcome_learner is None else learners.outcome_learner
     # Predictions that are held fixed would carry what a tolerance leaves, unseen by the variance.
-    curved = learners.refit_linear or solved.weighting.relaxed
+    curved = learners.refit_linear or solved.weighting.relaxed or estimand.question.alters
     job = CrossFit.of(sample, estimand, solved.response.values, folds, n_folds, given, curved)
     if learners.score_learner is not None:
         scorer = Learner.of(learners.score_learner, "score_learner", bool(np.ptp(sample.shares)))

@@ -79,7 +79,7 @@ class Parser:
                 f"The formula {formula!r} needs exactly one outcome left of '~', as in "
                 "'y ~ x1 + x2'. Wrap arithmetic in I()."
             )
-        return expansion.left.token.extra, _distinct(self._terms(expansion, "formula"))
+        return expansion.left.token.extra, distinct_terms(self._terms(expansion, "formula"))
 
     def terms(self, given: Any, role: str) -> tuple[Term, ...]:
         """Terms from a string, or from a list of column names and strings."""
@@ -106,7 +106,7 @@ class Parser:
                 terms += self._terms(expansion, role)
             except UnreadableError as error:
                 raise DataError(f"{error} {suggestion(item, frame)}") from None
-        return _distinct(terms)
+        return distinct_terms(terms)
 
     def _terms(self, expansion: Expansion, role: str) -> list[Term]:
         # A misspelt name is refused even where it is subtracted.
@@ -127,7 +127,7 @@ class Parser:
         return self._factors[code]
 
 
-def _distinct(terms: list[Term]) -> tuple[Term, ...]:
+def distinct_terms(terms: Iterable[Term]) -> tuple[Term, ...]:
     first: dict[frozenset[Factor], Term] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)

@@ -8,15 +8,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from statsmed.estimands.chains import AS_IS
 from statsmed.estimands.estimand import Path
 from statsmed.means.floor import shortfall
 from statsmed.means.model import OutcomeModel
+from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.glm import Regression
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.observed import Response
 from statsmed.numerics.sample import Sample
-from statsmed.weights.steps import Tape, Weighting, Weights
+from statsmed.weights.steps import GLOBAL_SHARE, Tape, Weighting, Weights
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,25 @@ class Estimate:
         """For each step, the regression on all the terms that were fitted to its rows."""
         widened = self.estimator == "eif" and self.regressed and self._terms is not None
         steps = self.weighting.steps.items()
+        if self._local and len(self._fitted_bases) == 1:
+            return {j: own.local for j, own in steps}
+        if self._local:
+            return {j: own.task.projection(own.local.weights).widened(own.local) for j, own in steps}
         return {j: own.with_outcome_terms if widened else own.projection for j, own in steps}
+
+    @property
+    def _local(self) -> bool:
+        """Whether the outcome regressions take the steps' weights."""
+        alters = self.weighting.estimand.question.alters
+        return alters and self.estimator == "eif" and self.regressed
+
+    @cached_property
+    def _fitted_bases(self) -> list[Basis]:
+        """Those whose columns make up `projections`, where steps have settings."""
+        balanced, regressed = self.weighting.basis, self.sample.outcome_basis
+        if not self._local:
+            return [balanced]
+        return [regressed] if set(regressed.names) >= set(balanced.names) else [balanced, regressed]
 
     @cached_property
     def noise(self) -> list[Noise]:
@@ -164,8 +184,15 @@ class Estimate:
         values = np.asarray(explained) if stage.values is None else stage.values + explained
         coefficients = projection.coefficients(values)
         yield task.position, projection.residuals(values, coefficients)
-        for parent, part in zip(stage.parents, task.split(coefficients), strict=True):
-            yield from self._residuals(parent, projection.matrix[parent.step.task.rows] @ part)
+        parts, bases = task.split(coefficients, self._fitted_bases[-1]), self._fitted_bases
+        for parent, part, setting in zip(stage.parents, parts, task.step.settings, strict=False):
+            rows = parent.step.task.rows
+            if setting == AS_IS:
+                yield from self._residuals(parent, projection.matrix[rows] @ part)
+                continue
+            pieces = zip(bases, np.split(part, [bases[0].widths[task.step.blocks]]), strict=False)
+            explained = sum(Altered(basis, setting).times(own, rows) for basis, own in pieces)
+            yield from self._residuals(parent, explained)
 
     @cached_property
     def regressed(self) -> bool:
@@ -203,10 +230,12 @@ class Estimate:
 
     def _regress(self, step: Weights, response: Array, path: Path = ()) -> Stage:
         task, path = step.task, step.task.step.after(path)
-        fitted, residuals, regression = self.model.predict(task, response, path, self._terms)
+        terms, local = self._terms, step.local if self._local else None
+        fitted, residuals, regression = self.model.predict(task, response, path, terms, local)
         responses = [fitted] * len(task.parents)
         if len(task.parents) > 1 and regression is not None:
-            responses = [task.columns @ part for part in task.split(regression.coefficients)]
+            parts = zip(task.step.settings, task.split(regression.coefficients, terms), strict=True)
+            responses = [Altered(terms or task.basis, own).times(part) for own, part in parts]
         parents = tuple(map(partial(self._regress, path=path), task.parents, responses))
         return Stage(step, residuals, fitted, regression, parents)
 
@@ -222,37 +251,45 @@ class Estimate:
     def _derivatives(self) -> tuple[Array, list[Tape], dict[int, dict[int, Array]]]:
         """The influence, the weights' tapes, and each mean's loadings on each step's responses."""
         sums: list[tuple[int, dict[int, Array]] | None] = [None] * len(self.means)
-        for mean, last in self.stages.items() if self._weighted else ():
-            values = {s.step.task.position: s.values for s in last if s.values is not None}
-            sums[mean] = mean, values
-        influence, tapes = self.weighting.pullback(sums)
+        influence = np.zeros((len(sums), len(self.sample)))
         loadings: dict[int, dict[int, Array]] = {mean: {} for mean in self.stages}
         for mean, last in self.stages.items():
-            self._through_regressions(last, influence[mean], loadings[mean])
+            values = {s.step.task.position: s.values for s in last if s.values is not None}
+            self._through_regressions(last, influence[mean], loadings[mean], values)
+            sums[mean] = (mean, values) if self._weighted else None
             task = last.step.task
             self.response.pullback(
                 task.step.group.arm, task.rows, loadings[mean][mean], influence[mean]
             )
-        return influence, tapes, loadings
+        return *self.weighting.pullback(sums, influence), loadings
 
-    def _through_regressions(self, stage: Stage, influence: Array, found: dict[int, Array]) -> None:
-        """Add the regressions' share of the influence, and find the loadings, outermost first."""
+    def _through_regressions(
+        self, stage: Stage, influence: Array, found: dict[int, Array], values: dict[int, Array]
+    ) -> None:
+        """Add the regressions' share of the influence, and find the loadings, outermost first.
+
+        `values` are the derivatives by each step's weights, to which a local regression adds.
+        """
         for parent in stage.parents:
-            self._through_regressions(parent, influence, found)
+            self._through_regressions(parent, influence, found, values)
         task, regression, population = stage.step.task, stage.regression, self.sample.population
         weights = stage.step.weights if self._weighted else np.zeros(len(stage.step.weights))
         if stage.fitted is not None and not stage.parents:
             influence += population * (stage.fitted - population @ stage.fitted)
         if regression is not None:
             # A parent's responses are this stage's fitted values.
-            gradients = [
-                regression.gradient(p.task.rows, found[p.task.position]) for p in task.parents
-            ]
-            gradient = task.join(gradients or [regression.gradient(slice(None), population)])
+            sources = [(p.task.rows, found[p.task.position]) for p in task.parents]
+            pairs = zip(sources or [(slice(None), population)], task.altered(self._terms or task.basis), strict=True)
+            gradient = task.join([regression.gradient(*own, at) for own, at in pairs], self._terms)
             implied = regression.response_loadings(
                 gradient - regression.gradient(task.rows, weights)
             )
-            influence[task.rows] += implied * regression.residuals
+            pulls = implied * regression.residuals
+            if self._local:
+                by_weight, base = pulls / regression.shares, self.sample.base(task.rows)
+                pulls = GLOBAL_SHARE * base * (by_weight - base @ by_weight)
+                values[task.position] = stage.values + (1 - GLOBAL_SHARE) * by_weight * (weights > 0)
+            influence[task.rows] += pulls
             weights = weights + implied
         found[task.position] = weights
 

@@ -10,7 +10,7 @@ from statsmed.errors import Note
 from statsmed.estimands.estimand import Estimand, Path
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.glm import Regression, regress
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.weights.steps import Task
@@ -19,7 +19,10 @@ _FAMILIES = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 
 
 class Prediction(NamedTuple):
-    """`fitted` is on all rows, and `residuals` on the step's. Only `regression` moves with them."""
+    """`fitted` is on all rows under the step's setting, and `residuals` on its own rows as they are.
+
+    Only `regression` moves with them.
+    """
 
     fitted: Array
     residuals: Array
@@ -46,9 +49,13 @@ class OutcomeModel:
         """The terms whose slopes are fitted to all of a step's rows, and so shrink residuals."""
         return sample.outcome_basis
 
-    def predict(self, task: Task, response: Array, path: Path, terms: Basis | None) -> Prediction:
-        regression = regress(task.regression(terms), response[task.rows], self.family)
-        return Prediction(regression.fitted, regression.residuals, regression)
+    def predict(
+        self, task: Task, response: Array, path: Path, terms: Basis | None, local: Projection | None = None
+    ) -> Prediction:
+        """`local` is the regression on `terms`, if it has other weights than the sampling ones."""
+        regression = regress(local or task.regression(terms), response[task.rows], self.family)
+        fitted = regression.predict(task.altered(terms or task.basis)[0])
+        return Prediction(fitted, regression.residuals, regression)
 
     def take(self, keep: Array) -> OutcomeModel:
         """The model for some of the rows, with whatever it holds fixed left as it is."""

@@ -54,7 +54,7 @@ class MediationModel(Saveable, Model):
         The covariates, with or without a constant column.
     treatment : array_like or str
         A string names a column of `exog`, which is then no covariate. So it does for
-        `mediators`, `intermediates` and `sample_weights`.
+        `mediators`, `intermediates` and `sample_weights`. A `moderator` stays a covariate.
     mediators : array_like, str, list or dict
         For blocks: a list or a dict of these, or a table with a block in each column.
     """
@@ -72,6 +72,12 @@ class MediationModel(Saveable, Model):
         target: Any = "all",
         estimand: str = "natural",
         intermediates: Any = None,
+        doses: Any = None,
+        shift: float | None = None,
+        dose_terms: str | Sequence[str] | None = None,
+        mediator_at: Any = None,
+        moderator: Any = None,
+        moderator_at: Any = None,
         outcome_data: Any = None,
         horizon: Any = None,
         measure: str | None = None,
@@ -100,6 +106,12 @@ class MediationModel(Saveable, Model):
         target: Any = "all",
         estimand: str = "natural",
         intermediates: str | Sequence[str] | None = None,
+        doses: Any = None,
+        shift: float | None = None,
+        dose_terms: str | Sequence[str] | None = None,
+        mediator_at: Any = None,
+        moderator: Any = None,
+        moderator_at: Any = None,
         outcome_data: Any = None,
         horizon: Any = None,
         measure: str | None = None,
@@ -122,7 +134,7 @@ class MediationModel(Saveable, Model):
         subset : array_like, optional
             A boolean mask or index labels.
         treatment : str
-            A column with two to twenty levels, the arms.
+            A column with two to twenty levels, the arms; or a quantity, with `doses` or `shift`.
         mediators : str, list or dict
             Column names or terms, which may be transformed or interact with covariates. For
             "paths" and "interventional", a list of blocks, or a dict from name to terms.
@@ -134,12 +146,26 @@ class MediationModel(Saveable, Model):
         target : {"all", "treated", "control"}, str or array_like
             The population that effects are averaged over; or a boolean column or array that
             marks it by what was fixed before the treatment.
-        estimand : {"natural", "paths", "interventional", "controlled", "surrogate"}
+        estimand : {"natural", "paths", "interventional", "controlled", "four-way", "surrogate"}
             Effects through all the mediators together; through blocks in causal order; through
-            blocks in no order; with one mediator held at each of its levels; or on an outcome
-            that only `outcome_data` has.
+            blocks in no order; with one mediator held fixed; in VanderWeele's four parts, by
+            mediation and interaction; or on an outcome that only `outcome_data` has.
         intermediates : str or list of str, optional
             For "controlled": terms that the treatment affects and that come before the mediator.
+        doses : list of float, optional
+            Compare everyone at each later dose with everyone at the first, as in ``(low, high)``.
+        shift : float, optional
+            Compare everyone's own dose raised by so much with the doses as they are.
+        dose_terms : str or list of str, optional
+            The outcome regressions' terms in the dose, beside its straight line and that line's
+            products with the mediators. By default a natural spline; the dose's name adds nothing.
+        mediator_at : value or list, optional
+            For "controlled": the values to hold the mediator at, if not each of its few levels.
+            For "four-way": its one reference value.
+        moderator : str, optional
+            A baseline column. Every effect is given with it set to each of `moderator_at`.
+        moderator_at : list, optional
+            By default the moderator's 16th, 50th and 84th percentiles, or its levels.
         outcome_data : DataFrame, optional
             For "surrogate": a second sample with the covariates, the mediators and the outcome.
         horizon : float or Timedelta, optional
@@ -300,8 +326,9 @@ class MediationModel(Saveable, Model):
         ----------
         methods : list of str, optional
             From "minimal", "cbps", "logit", "logit_trimmed" (at 0.01) and "regression", which are
-            the default; and "minimal_learned" and "dml" (double machine learning), which use the
-            "auto" learners unless `options` gives others.
+            the default; "product", the product of coefficients; and "minimal_learned" and "dml"
+            (double machine learning), which use the "auto" learners unless `options` gives others.
+            Where a column is set to a value, the default is "minimal", "regression" and "product".
         estimators : list of str, optional
             From "eif" and "ipw"; both by default. Regression imputation has neither.
         options : dict, optional
@@ -330,6 +357,12 @@ class MediationModel(Saveable, Model):
         return assemble.covariance_options(cov_type, cov_kwds, use_t, self.design, self.frame)
 
     def _method(self, scheme: Scheme, estimator: str, outcome_family: Any) -> Method:
+        if self.labels.question.alters and not scheme.joins_parents:
+            raise NotApplicableError(
+                f"With estimand={self.labels.question.kind!r}, this question sets a dose, a mediator "
+                "or a moderator to a value, and no score tells such rows from the others. Use "
+                "MinimalWeightsMediation or RegressionMediation."
+            )
         if not (scheme.joins_parents or self.labels.estimand.plain_chains):
             raise NotApplicableError(
                 f"estimand={self.labels.question.kind!r} takes the blocks' targets from different "
@@ -348,15 +381,16 @@ class MediationModel(Saveable, Model):
         needs_overlap: bool = False,
         tuning: TuningPath | None = None,
         learners: Learners | None = None,
+        design: Design | None = None,
     ) -> MediationResults:
-        design = self.design
+        design = design or self.design
         try:
             if needs_overlap and design.overlap:
                 raise SeparationError(
                     f"{' '.join(design.overlap[:5])} No weights can make up for that. Drop the "
                     "term, merge the level with another, or leave those rows out with subset=."
                 )
-            estimate = method.estimate(design.sample, self.labels.estimand)
+            estimate = method.estimate(design.sample, design.labels.estimand)
         except EstimationError as error:
             with naming(design.label_faults):
                 raise remedies.explained(error, method.scheme, design) from error.__cause__

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from statsmed._options import Seed, check_choice, check_flag, check_range, strict_keywords
+from statsmed.design.pooled import pooled_design
 from statsmed.design.sampling import read_scores
 from statsmed.errors import OptionError
 from statsmed.fitting.learning import Learners
@@ -150,6 +151,7 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
     def fit(
         self,
         *,
+        interaction: bool = True,
         outcome_family: Any = None,
         outcome_learner: None = None,
         cov_type: str = "HC2",
@@ -158,12 +160,27 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
     ) -> MediationResults:
         """Fit the outcome regressions and average their predictions.
 
-        The arguments are as for `MinimalWeightsMediation.fit`, but it takes no learner.
+        Parameters
+        ----------
+        interaction : bool
+            Whether slopes may vary with the treatment. If not, each term has one slope in all arms
+            or at all doses, which is the product of coefficients. A dose is then a straight line,
+            unless ``dose_terms`` says otherwise. A moderator keeps its products.
+
+        Notes
+        -----
+        The other arguments are as for `MinimalWeightsMediation.fit`, but it takes no learner.
         """
         if outcome_learner is not None:
             raise OptionError(
                 "Regression imputation has no weights to make up for a learner's bias, so its "
                 "intervals would not cover. Give outcome_learner to MinimalWeightsMediation."
             )
-        method = self._method(ImpliedWeights(), "regression", outcome_family)
-        return self._results(method, self._covariance_options(cov_type, cov_kwds, use_t))
+        check_flag("interaction", interaction)
+        method = self._method(ImpliedWeights(bool(interaction)), "regression", outcome_family)
+        options, design = self._covariance_options(cov_type, cov_kwds, use_t), self.design
+        if not interaction:
+            design, order = pooled_design(design)
+            if (clusters := options.clusters) is not None:
+                options = replace(options, clusters=replace(clusters, codes=clusters.codes[order]))
+        return self._results(method, options, design=design)

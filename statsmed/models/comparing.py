@@ -17,9 +17,12 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "logit": ("propensity model", {}),
     "logit_trimmed": ("propensity model", {"trim": 0.01}),
     "regression": ("regression model", {}),
+    "product": ("regression model", {"interaction": False}),
     "minimal_learned": ("minimal model", {"outcome_learner": "auto"}),
     "dml": ("propensity model", {"score_learner": "auto"}),
 }
+_USUAL = ("minimal", "cbps", "logit", "logit_trimmed", "regression")
+_WITHOUT_SCORES = ("minimal", "regression", "product")
 _LEARNERS = {"outcome_learner", "score_learner"}
 
 
@@ -32,11 +35,9 @@ def compare(
     outcome_family: Any,
 ) -> Comparison:
     if methods is None:
-        methods = [
-            name
-            for name, (_, own) in METHODS.items()
-            if name in options or _LEARNERS.isdisjoint(own)
-        ]
+        question = model.labels.question
+        usual = _WITHOUT_SCORES[: 3 - (question.kind == "four-way")] if question.alters else _USUAL
+        methods = [name for name in METHODS if name in options or name in usual]
     methods = chosen("methods", methods, tuple(METHODS))
     estimators = chosen("estimators", estimators, ("eif", "ipw"))
     check_keys("options", options, methods)
@@ -49,7 +50,7 @@ def compare(
         twin = RESTORERS[kind](model.labels, model.design, model._specification, model.formula)
         twin._warning_prefix = None
         own = {**common, **defaults, **options.get(method, {})}
-        wanted = ["regression"] if method == "regression" else estimators
+        wanted = ["regression"] if kind == "regression model" else estimators
         if learned := any(own.get(name) is not None for name in _LEARNERS):
             wanted = ["eif"]
         order += [(method, estimator) for estimator in wanted]

@@ -96,6 +96,8 @@ def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
             f"{name} is the treatment, a mediator or the outcome. Group by a variable that was "
             "fixed before the treatment."
         )
+    if name == str(spec.asked.moderator):
+        raise DataError(f"{name} is the moderator already. Use fit(), or omit moderator=.")
     if not 2 <= n_levels <= _MAX_GROUPS:
         remedy = (
             "Cut a continuous variable into groups with pd.qcut." if n_levels > 1 else "Use fit()."

@@ -15,6 +15,8 @@ def explained(error: EstimationError, scheme: Scheme, design: Design) -> Estimat
     texts = [str(error)]
     if isinstance(error, InfeasibleBalanceError) and isinstance(scheme, MinimalWeights):
         texts += [*design.overlap[:5], _tolerance_advice(error, scheme, design)]
+    if isinstance(error, InfeasibleBalanceError) and design.labels.question.alters:
+        texts.append("Values nearer the middle of the data, or a smaller shift, are easier to reach.")
     if isinstance(error, InfeasibleBalanceError | SeparationError):
         texts += _target_advice(scheme, design)
     return error.reworded(" ".join(texts))
@@ -41,7 +43,7 @@ def _tolerance_advice(error: InfeasibleBalanceError, scheme: MinimalWeights, des
 
 def _target_advice(scheme: Scheme, design: Design) -> list[str]:
     labels, sample, found = design.labels, design.sample, []
-    if labels.target is not None:
+    if labels.target is not None or labels.question.dosing:
         return []
     for arm, word in [(1, "treated"), (0, "control")][labels.question.n_compared > 1 :]:
         try:

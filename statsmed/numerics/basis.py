@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from statsmed.errors import DataError
+from statsmed.estimands.chains import Setting
 from statsmed.numerics.linalg import Array, Projection, cholesky, gram, invert_upper, row_blocks
 
 # Standardising is enough while the correlation matrix has no eigenvalue below this.
@@ -21,6 +22,23 @@ _ROUNDING = 2e-14
 # What a term is for: a column as the formula codes it, one that a tolerance holds, and one that
 # the balance table shows. A reference level is not coded, and a contrast is only coded.
 CODED, HELD, SHOWN = 1, 2, 4
+
+
+@dataclass(frozen=True)
+class Alteration:
+    """The terms that some settings change. Under one, they are ``rest * factors[setting]``.
+
+    `factors` are what the replaced columns make of each term, with one row if that is the same in
+    all. So many doses take no more room than two.
+    """
+
+    names: tuple[str, ...]
+    rest: Array
+    factors: dict[Setting, Array]
+
+    def take(self, keep: Array) -> Alteration:
+        factors = {key: own if len(own) == 1 else own[keep] for key, own in self.factors.items()}
+        return Alteration(self.names, self.rest[keep], factors)
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ class Basis:
     term_counts: tuple[int, ...]
     redundant: tuple[str, ...]
     products: Array | None = None
+    alterations: tuple[Alteration, ...] = ()
 
     @property
     def n_blocks(self) -> int:
@@ -88,13 +107,19 @@ class Basis:
         shift = standard @ self.loadings[0, terms] + slopes @ self.centres[terms]
         return np.concatenate([[coefficients[0] - shift], slopes])
 
-    def block_map(self, block: int) -> Array:
-        """The matrix that keeps, of a combination of all the columns, one block's terms alone."""
+    @cached_property
+    def pivots(self) -> tuple[Array, Array, Array]:
+        """The term that brings in each column; their loadings after the constant; the inverse."""
         coded = self.select(-1, CODED)
         leading = coded[(self.loadings[1:, coded] != 0).argmax(axis=1)]
         square = np.column_stack([np.eye(len(self.loadings), 1), self.loadings[:, leading]])
+        return leading, square, invert_upper(square)
+
+    def block_map(self, block: int) -> Array:
+        """The matrix that keeps, of a combination of all the columns, one block's terms alone."""
+        leading, square, inverse = self.pivots
         kept = np.append(False, self.term_blocks[leading] == block)
-        return square[:, kept] @ invert_upper(square)[kept]
+        return square[:, kept] @ inverse[kept]
 
     def projection(
         self, blocks: int, rows: slice, weights: Array, span: Array | None = None
@@ -133,7 +158,9 @@ class Basis:
         return centres, scales, loadings
 
     def take(self, keep: Array) -> Basis:
-        return replace(self, matrix=self.matrix.T.compress(keep, axis=1).T, products=None)
+        matrix = self.matrix.T.compress(keep, axis=1).T
+        alterations = tuple(own.take(keep) for own in self.alterations)
+        return replace(self, matrix=matrix, products=None, alterations=alterations)
 
     def without(self, names: set[str]) -> Basis:
         keep = np.flatnonzero([name not in names for name in self.names])
@@ -147,7 +174,7 @@ class Basis:
             CODED | (uses[name] or (HELD | SHOWN) * (name not in shorter.redundant))
             for name in shorter.names
         ]
-        return replace(shorter, uses=np.array(kept, dtype=int))
+        return replace(shorter, uses=np.array(kept, dtype=int), alterations=self.alterations)
 
     def with_covariates(self, more: dict[str, Array]) -> Basis:
         count = self.term_counts[0]
@@ -155,7 +182,8 @@ class Basis:
         workspace = allocate(len(terms), len(self.names) + len(more))
         workspace[:, 1:] = np.column_stack([terms[:, :count], *more.values(), terms[:, count:]])
         names = (*self.names[:count], *more, *self.names[count:])
-        return build_basis(workspace, names, [own + len(more) for own in self.term_counts])
+        longer = build_basis(workspace, names, [own + len(more) for own in self.term_counts])
+        return replace(longer, alterations=self.alterations)
 
 
 def allocate(n_rows: int, n_terms: int) -> Array:

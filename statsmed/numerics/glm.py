@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from statsmed.numerics.altered import Altered
 from statsmed.numerics.linalg import Array, Projection
 
 _MAX_ITERATIONS = 60
@@ -46,12 +47,22 @@ class Regression:
     information: Projection
     converged: bool = True
     iterations: int = 0
+    family: _Family | None = None
 
-    def gradient(self, rows: slice, loadings: Array) -> Array:
-        """The derivative of ``loadings @ fitted[rows]`` by the coefficients."""
-        if self.slopes is not None:
-            loadings = loadings * self.slopes[rows]
-        return loadings @ self.information.matrix[rows]
+    def predict(self, altered: Altered | None, rows: slice = slice(None)) -> Array:
+        """`fitted`, or the same for altered rows."""
+        if altered is None:
+            return self.fitted[rows]
+        index = altered.times(self.coefficients, rows)
+        with np.errstate(over="ignore"):
+            return index if self.family is None else self.family.mean(index)
+
+    def gradient(self, rows: slice, loadings: Array, altered: Altered | None = None) -> Array:
+        """The derivative of ``loadings @ predict(altered, rows)`` by the coefficients."""
+        if self.family is not None:
+            loadings = loadings * self.family.variance(self.predict(altered, rows))
+        plain = loadings @ self.information.matrix[rows]
+        return plain if altered is None else altered.sums(loadings, rows, plain)
 
     def response_loadings(self, gradient: Array) -> Array:
         """How ``gradient @ coefficients`` moves with each row's response.
@@ -106,5 +117,5 @@ def _newton(least_squares: Projection, response: Array, family: _Family) -> Regr
     converged = size <= 1e-7 and information.root.shape == least_squares.root.shape
     residuals = response - fitted[rows]
     return Regression(
-        coefficients, fitted, slopes, residuals, shares, information, converged, iterations
+        coefficients, fitted, slopes, residuals, shares, information, converged, iterations, family
     )

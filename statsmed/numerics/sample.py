@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
-from statsmed.estimands.chains import Group
+from statsmed.estimands.chains import Group, Setting
+from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.observed import Observed
 
 Kept = TypeVar("Kept")
+# Standardised values this close differ by rounding error.
+_SAME = 1e-9
 _FIRST_CELL = {"covariates": 0, "mediators": 1, "outcome": 2}
 
 
@@ -90,6 +93,19 @@ class Sample:
 
     def population_means(self, basis: Basis) -> Array:
         return self.once(("means", basis is self.basis), lambda: self.population @ basis.columns(0))
+
+    def support(self, rows: slice, blocks: int, setting: Setting) -> Array | None:
+        """Where a column is set to the end of its range, or to a level: the rows that are there.
+
+        No weights that are all positive have such a mean, and only these rows can have any.
+        """
+        basis, mask = self.basis, np.ones(rows.stop - rows.start, dtype=bool)
+        for term, value in Altered(basis, setting).constants().items():
+            if basis.term_blocks[term] <= blocks:
+                own = self.once(("term", term), partial(np.matmul, basis.matrix, basis.loadings[:, term]))[rows]
+                if min(abs(value - own.min()), abs(value - own.max())) < _SAME:
+                    mask &= np.abs(own - value) < _SAME
+        return mask if 1 < np.count_nonzero(mask) < len(mask) else None
 
     def regression(self, rows: slice, blocks: int, basis: Basis) -> Projection:
         """Least squares within some rows. All its sets of blocks share one pass over them."""

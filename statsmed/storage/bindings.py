@@ -15,7 +15,7 @@ from statsmed.fitting.record import Findings, Fit, Inference, Method, Recipe, Ro
 from statsmed.learners.model import Learned
 from statsmed.means.censoring import FollowUp
 from statsmed.means.model import OutcomeModel
-from statsmed.numerics.basis import Basis
+from statsmed.numerics.basis import Alteration, Basis
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.observed import Whole
 from statsmed.numerics.sample import Sample
@@ -54,6 +54,7 @@ BINDINGS = {
     "follow-up": Binding(FollowUp),
     "survival": Binding(Survival),
     "basis": Binding(Basis),
+    "alteration": Binding(Alteration),
     "method": Binding(Method),
     "outcome model": Binding(OutcomeModel),
     "learned": Binding(Learned),

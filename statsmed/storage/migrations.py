@@ -136,6 +136,12 @@ def _held_by_the_method(fields: Fields) -> None:
 _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
     "labels": lambda fields: fields.update(binary=list(fields["outcome_range"]) == [0, 1]),
     "survival": lambda fields: fields.update(competing=[], cox_arms=None),
+    "question": lambda fields: fields.update(
+        dosing="", replaced=False, moderator="", moderator_at=[], graded=False
+    ),
+    "basis": lambda fields: fields.update(alterations=[]),
+    "balance": lambda fields: fields.update(correlations=None),
+    "implied weights": lambda fields: fields.update(interaction=True),
     "sample": _observed,
     "method": _outcome_model,
     "propensity weights": lambda fields: fields.update(scores=None),

@@ -27,7 +27,8 @@ _ENTRIES = {
     "pooled sensitivity results": "imputations",
     # The question and the data. An estimand's means and steps are rebuilt from its question.
     "question": (
-        "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles"
+        "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles "
+        "dosing replaced moderator moderator_at graded"
     ),
     "labels": (
         "question outcome outcome_range survival covariates blocks outcome_terms redundant "
@@ -40,7 +41,8 @@ _ENTRIES = {
     "whole": "values",
     "follow-up": "times status horizon measure basis",
     "survival": "measure horizon elapsed last_time terms counts competing cox_arms",
-    "basis": "matrix loadings names centres scales uses widths term_counts redundant",
+    "basis": "matrix loadings names centres scales uses widths term_counts redundant alterations",
+    "alteration": "names rest factors",
     # The method
     "method": "scheme estimator model augment floor",
     "outcome model": "family",
@@ -50,7 +52,7 @@ _ENTRIES = {
     "minimal weights": "dispersion nonnegative tolerances rule",
     "balancing scores": "overidentified weighting",
     "propensity weights": "trim source scores",
-    "implied weights": "",
+    "implied weights": "interaction",
     # What it found
     "fit": "method means reports effective_sizes largest_weights terms notes tuning recipe",
     "findings": "moved pvalues",
@@ -62,7 +64,7 @@ _ENTRIES = {
     "variance moments": "mean spread axes",
     "row data": "weights influence clusters",
     "clusters": "codes strata",
-    "balance": "positions terms before after",
+    "balance": "positions terms before after correlations",
     "note": "text category",
 }
 FIELDS = {kind: tuple(fields.split()) for kind, fields in _ENTRIES.items()}

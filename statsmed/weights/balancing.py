@@ -34,6 +34,7 @@ class Balancing:
     @classmethod
     def of(cls, task: Task, conjugate: Conjugate, terms: Array | None = None) -> Balancing:
         terms = task.basis.select(task.step.blocks, HELD) if terms is None else terms
+        task = task.narrowed()
         return cls(
             task, task.columns[task.rows], without_traces(task, task.target), conjugate, terms
         )
@@ -48,7 +49,20 @@ class Balancing:
     def problem(self, tolerance: Array | float) -> Problem:
         tolerances = np.zeros(len(self.terms)) + tolerance
         constraints = Constraints.of(self.loadings, tolerances) if tolerances.any() else EXACT
-        return Problem(self.matrix, self.task.base, self.target, constraints, self.conjugate)
+        return Problem(*self._supported, self.target, constraints, self.conjugate)
+
+    @cached_property
+    def _supported(self) -> tuple[Array, Array]:
+        support, base = self.task.support, self.task.base
+        return (self.matrix, base) if support is None else (self.matrix[support], base[support])
+
+    def spread(self, values: Array) -> Array:
+        """Values of a `problem`'s rows, on all the step's."""
+        if self.task.support is None:
+            return values
+        result = np.zeros(len(self.matrix))
+        result[self.task.support] = values
+        return result
 
     def solve(self, tolerance: Array | float, start: Dual | None = None) -> Calibrated:
         problem, tolerances = self.problem(tolerance), np.zeros(len(self.terms)) + tolerance
@@ -62,15 +76,16 @@ class Balancing:
         report = StepReport(
             solution.iterations, float(tolerances.max(initial=0)), float(solution.duality_gap)
         )
-        projection = self.task.projection(solution.curvature, span)
+        projection = self.task.projection(self.spread(solution.curvature), span)
+        weights = self.spread(solution.weights)
         return Calibrated(
-            self.task, solution.weights, projection, report, span is None, bounds, solution.dual
+            self.task, weights, projection, report, span is None, bounds, solution.dual
         )
 
     def diagnose(self, failure: NoSolution, tolerance: Array | float) -> EstimationError:
         """The error that says why the solver failed."""
         step, tolerances = self.task.step, np.zeros(len(self.terms)) + tolerance
-        arguments = (self.matrix, self.loadings, self.target @ self.loadings)
+        arguments = (self._supported[0], self.loadings, self.target @ self.loadings)
         shortfall = find_shortfall(*arguments, tolerances, self.conjugate.signed)
         if not (shortfall.real or failure.certain):
             return ConvergenceError(

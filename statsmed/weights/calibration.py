@@ -51,6 +51,9 @@ class Calibrated(Weights):
             slopes = np.linalg.lstsq(projection.span, coefficients, rcond=1e-12)[0]
             binding = slopes[-len(self.bounds.terms) :]
             tape.by_log_variance[self.bounds.terms] += binding * self.bounds.imbalances / 2
-        if not task.parents:
+        if not task.parents and (altered := task.altered(task.basis)[0]):
+            population, explained = task.sample.population, altered.times(coefficients)
+            tape.influence += population * (explained - population @ explained)
+        elif not task.parents:
             tape.by_population += coefficients
         return task.split(coefficients)

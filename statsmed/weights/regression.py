@@ -16,10 +16,13 @@ from statsmed.weights.steps import Scheme, StepReport, Task, Weights
 class ImpliedWeights(Scheme):
     """A mean of least-squares predictions is a weighted mean of the responses."""
 
+    #: False if the design has been pooled, so that no slope varies with the treatment
+    interaction: bool = True
+
     joins_parents = True
 
     def describe(self) -> str:
-        return "regression imputation"
+        return "regression imputation" if self.interaction else "product of coefficients"
 
     def remedy(self, steps: Iterable[Weights] = ()) -> str:
         return ""

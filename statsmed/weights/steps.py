@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from statsmed.errors import EstimationError, Note
+from statsmed.estimands.chains import AS_IS
 from statsmed.estimands.estimand import Estimand, Step
+from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection, row_blocks, sweep_blocks
 from statsmed.numerics.sample import Sample
+
+#: The sampling weights' share in those of a `local` regression. It keeps every slope defined.
+GLOBAL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,13 +37,17 @@ class StepReport:
 
 @dataclass(frozen=True)
 class Task:
-    """One step on one sample, with the weights of its parents."""
+    """One step on one sample, with the weights of its parents.
+
+    `support` marks those of the step's rows that can have weight, unless all can.
+    """
 
     sample: Sample
     basis: Basis
     estimand: Estimand
     position: int
     parents: tuple[Weights, ...]
+    support: Array | None = None
 
     @property
     def step(self) -> Step:
@@ -48,9 +57,20 @@ class Task:
     def rows(self) -> slice:
         return self.sample.rows(self.step.group)
 
-    @property
+    @cached_property
     def base(self) -> Array:
-        return self.sample.base(self.rows)
+        base = self.sample.base(self.rows)
+        return base if self.support is None else base * self.support / (base @ self.support)
+
+    def narrowed(self) -> Task:
+        """For weights that are not negative."""
+        if (setting := self.step.settings[0]) == AS_IS:
+            return self
+        return replace(self, support=self.sample.support(self.rows, self.step.blocks, setting))
+
+    def altered(self, basis: Basis) -> list[Altered | None]:
+        """The basis under the setting of each parent, or the population's; None without one."""
+        return [None if own == AS_IS else Altered(basis, own) for own in self.step.settings]
 
     @property
     def columns(self) -> Array:
@@ -58,7 +78,14 @@ class Task:
         return self.basis.columns(self.step.blocks)
 
     def regression(self, basis: Basis | None = None) -> Projection:
+        """On the balanced terms and the `support`; or on a given basis and all the step's rows."""
+        if basis is None and self.support is not None:
+            return self._supported
         return self.sample.regression(self.rows, self.step.blocks, basis or self.basis)
+
+    @cached_property
+    def _supported(self) -> Projection:
+        return self.projection(self.base)
 
     def projection(self, weights: Array, span: Array | None = None) -> Projection:
         return self.basis.projection(self.step.blocks, self.rows, weights, span)
@@ -69,28 +96,30 @@ class Task:
 
     def target_of(self, basis: Basis) -> Array:
         """The means of the step's columns that its weights aim at."""
-        if not self.parents:
-            return self.sample.population_means(basis)
-        width = basis.widths[self.step.blocks]
-        return self.join([parent.means_of(basis)[:width] for parent in self.parents])
+        sample, width = self.sample, basis.widths[self.step.blocks]
+        sources = [(p.weights, p.task.rows, p.means_of(basis)[:width]) for p in self.parents] or [
+            (sample.population, slice(None), sample.population_means(basis))
+        ]
+        pairs = zip(self.altered(basis), sources, strict=True)
+        return self.join([view.sums(*own) if view else own[2] for view, own in pairs], basis)
 
-    def split(self, coefficients: Array) -> list[Array]:
+    def split(self, coefficients: Array, basis: Basis | None = None) -> list[Array]:
         """A combination of the columns, as the part whose target each parent sets."""
         if self.step.shifted is None:
             return [coefficients] * len(self.parents)
-        shifted = self._shifted @ coefficients
+        shifted = self._shifted(basis or self.basis) @ coefficients
         return [coefficients - shifted, shifted]
 
-    def join(self, means: Sequence[Array]) -> Array:
+    def join(self, means: Sequence[Array], basis: Basis | None = None) -> Array:
         """The transpose of `split`."""
         if self.step.shifted is None:
             return means[0]
-        return means[0] + (means[1] - means[0]) @ self._shifted
+        return means[0] + (means[1] - means[0]) @ self._shifted(basis or self.basis)
 
-    @property
-    def _shifted(self) -> Array:
+    def _shifted(self, basis: Basis) -> Array:
         block = self.step.shifted or 0
-        return self.sample.once(("block", block), lambda: self.basis.block_map(block))
+        key = ("block", block, basis is self.sample.basis)
+        return self.sample.once(key, lambda: basis.block_map(block))
 
 
 @dataclass
@@ -130,6 +159,17 @@ class Weights(ABC):
             return self.projection.unrestricted()
         return self.projection.widened(self.task.regression(sample.outcome_basis))
 
+    @cached_property
+    def local(self) -> Projection:
+        """The outcome regression under these weights, which fits best where they lie.
+
+        Weights leave a spread about a value that a column is set to, and it is only over that
+        spread that the regression's curve must be right.
+        """
+        task, own = self.task, np.maximum(self.weights, 0)
+        weights = (1 - GLOBAL_SHARE) * own + GLOBAL_SHARE * task.sample.base(task.rows)
+        return task.sample.outcome_basis.projection(task.step.blocks, task.rows, weights)
+
     def means_of(self, basis: Basis) -> Array:
         key = ("weighted means", basis is self.task.basis)
         if key not in self._means:
@@ -154,7 +194,7 @@ class Scheme(ABC):
 
     #: Whether the paper's variance also holds for the IPW-type estimator with these weights.
     efficient_without_regressions: ClassVar[bool] = False
-    #: Whether a step may take its target from two parents.
+    #: Whether a step may take its target from two parents, or from altered rows.
     joins_parents: ClassVar[bool] = False
 
     @abstractmethod
@@ -209,14 +249,15 @@ class Weighting:
         return any(own.report.tolerance for own in self.steps.values())
 
     def pullback(
-        self, sums: Sequence[tuple[int, Mapping[int, Array]] | None]
+        self, sums: Sequence[tuple[int, Mapping[int, Array]] | None], influence: Array | None = None
     ) -> tuple[Array, list[Tape]]:
         """Differentiate sums of ``weights @ values``, each over one step and its lineage.
 
         A sum is that step's position, and the values by position; None leaves a row of zeros.
+        The derivatives are added to `influence`, if that is given.
         """
         sample, basis = self.sample, self.basis
-        influence = np.zeros((len(sums), len(sample)))
+        influence = np.zeros((len(sums), len(sample))) if influence is None else influence
         by_population = np.zeros((len(sums), basis.widths[0]))
         by_variance = np.zeros((len(sums), len(basis.names)))
         tapes = [Tape(*own) for own in zip(influence, by_population, by_variance, strict=True)]
@@ -237,8 +278,12 @@ class Weighting:
         self, own: Weights, values: Mapping[int, Array], passed: Array | None, tape: Tape
     ) -> None:
         onward = own.pullback(values.get(own.task.position), passed, tape)
-        for parent, message in zip(own.task.parents, onward, strict=True):
-            self._descend(parent, values, message, tape)
+        for parent, message, altered in zip(own.task.parents, onward, own.task.altered(self.basis), strict=False):
+            if altered is None:
+                self._descend(parent, values, message, tape)
+                continue
+            explained, position = altered.times(message, parent.task.rows), parent.task.position
+            self._descend(parent, {**values, position: explained + values.get(position, 0)}, None, tape)
 
 
 def take_steps(

@@ -71,7 +71,7 @@ def _trace(balancing: Balancing, grid: Array, counts: Array) -> Array:
                 break  # every tighter tolerance is infeasible too
             continue
         start = solution.dual
-        weighted = terms * solution.weights[:, None]
+        weighted = terms * balancing.spread(solution.weights)[:, None]
         resampled = sum(counts[:, rows] @ weighted[rows] for rows in row_blocks(terms))
         criteria[point] = np.abs(resampled - target).sum(axis=1).mean()
     return criteria

@@ -61,6 +61,8 @@ def loss_notes(
 
 def losing_more(lost: np.ndarray, sizes: np.ndarray) -> list[int]:
     """The groups that lost a clearly larger share than the others, by Fisher's exact test."""
+    if len(lost) < 2:
+        return []
     excess = lost / sizes - (lost.sum() - lost) / (sizes.sum() - sizes)
     chances = stats.hypergeom.sf(lost - 1, sizes.sum(), lost.sum(), sizes) if lost.any() else 1
     return np.flatnonzero((excess >= _UNEVEN) & (chances < _CHANCE / len(lost))).tolist()

@@ -1,0 +1,97 @@
+"""A design in which no slope varies with the treatment, for the product of coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from statsmed.design.products import curve_name
+from statsmed.design.record import Design, Labels
+from statsmed.errors import NotApplicableError
+from statsmed.estimands.chains import AS_IS, Setting
+from statsmed.means.censoring import FollowUp
+from statsmed.numerics.altered import Altered, derived_basis
+from statsmed.numerics.basis import CODED, Basis
+from statsmed.numerics.linalg import Array
+from statsmed.numerics.sample import Sample
+
+_REFUSALS = {
+    "four-way": "measures the interaction that interaction=False leaves out",
+    "surrogate": "has no treatment in its outcome regression, and so no interaction to leave out",
+    "controlled": "fits each level of the mediator on its own, unless mediator_at names the levels",
+}
+
+
+def pooled_labels(labels: Labels) -> Labels:
+    question = labels.question
+    if question.kind in _REFUSALS and not (question.kind == "controlled" and question.replaced):
+        raise NotApplicableError(
+            f"estimand={question.kind!r} {_REFUSALS[question.kind]}. Use interaction=True."
+        )
+    if question.dosing:
+        return replace(labels, outcome_terms=None)
+    return replace(labels, question=replace(question, dosing="levels", obstacles=()))
+
+
+def pooled_design(design: Design) -> tuple[Design, Array]:
+    """The design, and the old position of each row of its sample."""
+    labels, sample = pooled_labels(design.labels), design.sample
+    if design.labels.question.dosing:
+        basis = sample.outcome_basis.without(_varying(design))
+        sample, order = replace(sample, basis=basis, outcome_basis=basis), np.arange(len(sample))
+        # Censoring is modelled as it was.
+        if isinstance(sample.outcome, FollowUp) and sample.outcome.basis is None:
+            sample = replace(sample, outcome=replace(sample.outcome, basis=design.sample.basis))
+    else:
+        sample, order = _one_arm(design, labels)
+    return replace(design, sample=sample, order=design.order[order], labels=labels), order
+
+
+def _varying(design: Design) -> set[str]:
+    """The default curve in the dose, and its products with all but the moderator."""
+    question = design.labels.question
+    dose, kept = question.treatment, {question.treatment, question.moderator}
+    return {
+        name
+        for name, (term, *variables) in design.origins.items()
+        if term == curve_name(dose) or (dose in variables and not kept.issuperset(variables))
+    }
+
+
+def _one_arm(design: Design, labels: Labels) -> tuple[Sample, Array]:
+    """All the arms together, with a dummy for each but the control, which steps then set."""
+    sample, question, cells = design.sample, labels.question, design.sample.cells
+    arms, stages = (np.repeat(own.ravel(), cells.ravel()) for own in np.indices(cells.shape))
+    order, old = np.argsort(stages, kind="stable"), sample.outcome_basis
+    coded, count = old.select(-1, CODED), len(old.select(0, CODED))
+    names = old.term_names(-1)
+    moderators = [j for j, name in enumerate(names) if design.origins[name][1:] == (question.moderator,)]
+    dummies = [f"{question.treatment}[T.{arm}]" for arm in question.arms[1:]]
+    added = (*dummies, *(f"{dummy}:{names[j]}" for j in moderators for dummy in dummies))
+
+    def marks(arm: int | None) -> Array:
+        return (arms if arm is None else np.full(len(arms), arm))[:, None] == 1 + np.arange(len(dummies))
+
+    def terms(setting: Setting) -> Array:
+        own = setting._replace(dose=None)
+        values = old.values(coded) if own == AS_IS else Altered(old, own).values(coded)
+        treated = marks(setting.dose)
+        products = [treated * values[:, [j]] for j in moderators]
+        return np.hstack([values[:, :count], treated, *products, values[:, count:]])[order]
+
+    counts = [len(old.select(block, CODED)) + len(added) for block in range(len(old.widths))]
+    basis = derived_basis(terms, (*names[:count], *added, *names[count:]), counts, labels.estimand.settings)
+    outcome = sample.outcome
+    if isinstance(outcome, FollowUp):
+        censoring = _with_arms(outcome.basis or sample.basis, marks(None), tuple(dummies), order)
+        outcome = replace(replace(outcome, basis=None).take(order), basis=censoring)
+    else:
+        outcome = outcome.take(order)
+    members = None if sample.members is None else sample.members[order]
+    return Sample(outcome, sample.shares[order], cells.sum(axis=0)[None], basis, basis, members), order
+
+
+def _with_arms(basis: Basis, marks: Array, names: tuple[str, ...], order: Array) -> Basis:
+    values = np.hstack([marks, basis.values(basis.select(-1, CODED))])[order]
+    return derived_basis(lambda _: values, names + basis.term_names(-1), [values.shape[1]], ())
