@@ -25,7 +25,7 @@ CELLS = [
     for option in re.findall("`(.+?)`", options)
     for estimand, answer in zip(HEADER[1:], answers, strict=True)
 ]
-MEDIATORS = {"natural": "z + m", "controlled": "m", "surrogate": "z + m"}
+MEDIATORS = {"natural": "z + m", "controlled": "m", "four-way": "m", "surrogate": "z + m"}
 
 
 def draw(seed):
@@ -48,6 +48,7 @@ DATA, OTHER = draw(0), draw(1)
 
 def build(estimand, kind=statsmed.MinimalWeightsMediation, outcome="risk", data=DATA, **call):
     call = {"treatment": "d", "mediators": MEDIATORS.get(estimand, ["z", "m"])} | call
+    call |= {"mediator_at": 0} if estimand == "four-way" else {}
     if estimand == "surrogate":
         data, call["outcome_data"] = data.drop(columns=["risk", "lost", "time", "event"]), OTHER
     return kind.from_formula(f"{outcome} ~ x1", data, estimand=estimand, **call)
@@ -80,6 +81,12 @@ ATTEMPTS = {
             statsmed.PropensityMediation,
         )
     },
+    "doses=": building(treatment="w", doses=(1.4, 1.6)),
+    "shift=": building(treatment="w", shift=0.05),
+    "moderator=": building(moderator="x1", moderator_at=[0, 0.3]),
+    "interaction=False": lambda own: build(own, statsmed.RegressionMediation).fit(
+        interaction=False
+    ),
     "tolerance=": fitting(tolerance="stable"),
     "estimator=": fitting(estimator="ipw"),
     "control=": building(treatment="arm", control="a"),

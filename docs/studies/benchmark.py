@@ -267,6 +267,25 @@ def bootstrap_rows() -> Iterator[Row]:
         yield Row(f"1,000 refits, {method}, n = 1e3", beside, own, seconds * 1000 / timed)
 
 
+def dose_rows() -> Iterator[Row]:
+    """In CPU time. Two doses take 6 steps, and 20 take 78."""
+    data = make_data(100_000)
+    data["dose"] = data["d"] + np.random.default_rng(1).normal(size=len(data))
+
+    def seconds(runs: int, **call: Any) -> float:
+        build, times = statsmed.MinimalWeightsMediation.from_formula, []
+        for _ in range(runs):
+            start = time.process_time()
+            build(f"y ~ {covariates(data)}", data, mediators="m", **call).fit().conf_int()
+            times.append(time.process_time() - start)
+        return min(times)
+
+    two = seconds(3, treatment="dose", doses=(0, 1))
+    yield Row("two doses, n = 1e5", "a binary treatment", two, seconds(3, treatment="d"))
+    curve = seconds(1, treatment="dose", doses=np.linspace(0, 1, 20))
+    yield Row("20 doses, n = 1e5", "two doses, times 13 for the steps", curve, 13 * two)
+
+
 def scaling_rows() -> Iterator[Row]:
     seconds, peaks = [], []
     for n in 1_000_000, 10_000_000:
@@ -286,6 +305,7 @@ ROWS = {
     "stable": stable_rows,
     "estimands": estimand_rows,
     "survival": survival_rows,
+    "doses": dose_rows,
     "learners": learner_rows,
     "tuning": tuning_rows,
     "cbps": cbps_rows,

@@ -35,6 +35,9 @@ class _Step:
 
 def moved_effects(record: Record) -> list[str]:
     estimate, estimand = record.estimate, record.estimand
+    # The squares of a column that is set to one value are unbalanced by design.
+    if estimand.question.alters:
+        return []
     steps: dict[int, _Step] = {}
     moves, influence = (
         np.zeros(len(estimand.means)),

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmed.estimands.chains import Group
+from statsmed.errors import NotApplicableError
+from statsmed.estimands.chains import Group, Question
 from statsmed.fitting.record import Record
 from statsmed.means.estimate import Estimate
 from statsmed.numerics.basis import CODED
@@ -38,11 +39,22 @@ class Link(NamedTuple):
         return Link(*(each[keep] for each in self))
 
 
+def has_links(question: Question) -> bool:
+    return not question.moderator and question.dosing in ("", "levels")
+
+
 @dataclass(frozen=True)
 class Links:
     """Everything is by mediator term, in its own units. A redundant term is left out."""
 
     record: Record
+
+    def __post_init__(self) -> None:
+        if not has_links(question := self.record.estimand.question):
+            raise NotApplicableError(
+                f"With estimand={question.kind!r} and a dose or a moderator, each link varies with "
+                "that column, so no one pair describes the effects. Use the effects' own intervals."
+            )
 
     @cached_property
     def terms(self) -> Array:
@@ -60,7 +72,11 @@ class Links:
     def _first_steps(self) -> dict[int, int]:
         """By arm, the position of the step that weights it to the population."""
         steps = self.record.estimand.steps
-        return {steps[j].group.arm: j for j in self.record.estimand.order if not steps[j].parents}
+        return {
+            steps[j].settings[0].dose or steps[j].group.arm: j
+            for j in self.record.estimand.order
+            if not steps[j].parents
+        }
 
     @cached_property
     def _mediator_means(self) -> list[Estimate]:
@@ -139,6 +155,7 @@ class Links:
 
     def _regression(self, arms: list[int], blocks: int) -> Projection:
         sample = self.record.design.sample
+        arms = [0] if self.record.estimand.question.dosing else arms
         masks = [sample.mask(sample.rows(Group(arm, "outcome"))) for arm in arms]
         # The shapes that a learner finds in the mediators would confound their slopes.
         shapes = [
@@ -175,7 +192,7 @@ class Links:
             coefficients = projection.coefficients(response)
             values[j] = functionals[j] @ coefficients
             influence[j] = loadings[j] * factors * projection.residuals(response, coefficients)
-            for arm in censored:
+            for arm in [0][: len(censored)] if self.record.estimand.question.dosing else censored:
                 rows = own.sample.rows(Group(arm, "outcome"))
                 own.response.pullback(arm, rows, loadings[j, rows], influence[j])
         scores = self.record.sandwich.scores(influence)[-len(values) :]
@@ -200,8 +217,12 @@ class Links:
             for arm in self._first_steps
             if arm and 0 in self._first_steps
         }
-        links |= {("mediator on outcome", arms[arm]): self.slopes([arm]) for arm in outcomes}
-        if len(outcomes) > 1:
+        links |= {
+            ("mediator on outcome", arms[arm]): self.slopes([arm])
+            for arm in outcomes
+            if not question.dosing
+        }
+        if len(outcomes) > 1 or question.dosing:
             name = "pooled" + " arms" * ("pooled" in arms)
             links["mediator on outcome", name] = self.slopes(outcomes)
         return {

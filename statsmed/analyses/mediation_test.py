@@ -55,7 +55,8 @@ def _links(links: Links, effect: Effect, arm: int) -> tuple[Link, Link]:
         block = question.blocks.index(effect.block) + 1
     own, ordered = (blocks == block) | (block == 0), bool(block) and question.kind == "paths"
     firsts, seconds = [], []
-    for held in (0, arm) if effect.split is None else (arm * effect.split,):
+    split = 0 if question.kind == "four-way" else effect.split
+    for held in (0, arm) if split is None else (arm * split,):
         first = shift.take(own)
         if ordered and block > 1:
             earlier = links.passed_on(held, shift, block)

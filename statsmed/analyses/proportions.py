@@ -22,6 +22,8 @@ _MOST_ROUNDS = 200
 
 
 def parts_of_total(estimand: Estimand) -> list[Effect]:
+    if estimand.question.kind == "four-way":
+        return estimand.having("controlled", "interaction", "indirect")
     return estimand.having("indirect", "block", "remainder", "eliminated")
 
 

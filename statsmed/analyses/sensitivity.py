@@ -39,6 +39,12 @@ class Exposure(NamedTuple):
                 f"sensitivity() does not apply to estimand={estimand.question.kind!r}: "
                 f"{estimand.kind.unbounded}."
             )
+        if estimand.question.alters:
+            raise NotApplicableError(
+                f"sensitivity() does not apply to estimand={estimand.question.kind!r} with a dose, a "
+                "moderator or interaction=False: the bounds are for weights that stand in for an "
+                "arm's rows. Compare arms, within groups from fit_by if need be; or use e_values()."
+            )
         effects = estimand.having("direct", "indirect")
         biased = [next(filter(crosses, map(estimand.means.index, e.means))) for e in effects]
         means = list(dict.fromkeys(biased))

@@ -48,7 +48,9 @@ class Alterer:
         for role, position in setting._asdict().items():
             if position is not None:
                 own, shifts = self.held[role], role == "dose" and self.spec.asked.shifts
-                found[own.variable] = own.observed + position * own.values[1] if shifts else own.values[position]
+                found[own.variable] = (
+                    own.observed + position * own.values[1] if shifts else own.values[position]
+                )
         return found
 
     def _alteration(
@@ -56,7 +58,9 @@ class Alterer:
     ) -> Alteration:
         moving = {f for own in columns for f in own.term if variables & set(f.variables)}
         changed = [own for own in columns if moving.intersection(own.term)]
-        rest = self._fill([replace(c, parts=tuple(p for p in c.parts if p[0] not in moving)) for c in changed])
+        rest = self._fill(
+            [replace(c, parts=tuple(p for p in c.parts if p[0] not in moving)) for c in changed]
+        )
         factors = {}
         for setting in settings:
             values = {factor: self._evaluate(factor, self._replaced(setting)) for factor in moving}
@@ -86,16 +90,24 @@ class Alterer:
             return self.curves[factor](np.atleast_1d(replaced[factor.variables[0]]))
         if factor.code is None:
             value = replaced[factor.variables[0]]
-            return np.reshape(known.levels.index(value) if isinstance(known, Levels) else value, (-1, 1))
+            return np.reshape(
+                known.levels.index(value) if isinstance(known, Levels) else value, (-1, 1)
+            )
         assert not isinstance(known, Stored)
         present = placed.has_mediators | (not self.spec.by_timing(((factor,),))[1])
         if factor not in self._frozen:
-            own = replace(known, codes=known.codes[present]) if isinstance(known, Levels) else known[present]
+            own = (
+                replace(known, codes=known.codes[present])
+                if isinstance(known, Levels)
+                else known[present]
+            )
             self._frozen[factor] = Frozen(factor, own, self.spec.source, placed.rows.only(present))
         if all(v in replaced and not np.ndim(replaced[v]) for v in factor.variables):
             return self._frozen[factor](replaced, np.arange(2))[:1]
         # Rows that lack the mediators repeat the first that has them.
-        stand_ins = np.where(present[placed.order], np.arange(len(present)), present[placed.order].argmax())
+        stand_ins = np.where(
+            present[placed.order], np.arange(len(present)), present[placed.order].argmax()
+        )
         replaced = {v: own[stand_ins] if np.ndim(own) else own for v, own in replaced.items()}
         return self._frozen[factor](replaced, (np.cumsum(present) - 1)[placed.order[stand_ins]])
 
@@ -105,7 +117,7 @@ class Alterer:
         for column in columns:
             plain = self._fill([column])[:, 0]
             terms = np.flatnonzero([name == column.name for name in basis.names])
-            for own, setting in ((own, key) for own in basis.alterations for key in own.factors):
+            for own, setting in ((a, key) for a in basis.alterations for key in a.factors):
                 wanted = plain
                 if column.name in own.names:
                     j = own.names.index(column.name)

@@ -41,7 +41,9 @@ def label(value: Any) -> str:
 def rounded(points: Array, values: Array) -> Array:
     """To three digits of the values' range, so that a short label is the value itself."""
     low, high = values.min(), values.max()
-    return np.clip(np.round(points, 3 - int(np.ceil(np.log10(min(high - low, 10 * values.std()))))), low, high)
+    return np.clip(
+        np.round(points, 3 - int(np.ceil(np.log10(min(high - low, 10 * values.std()))))), low, high
+    )
 
 
 def read_asked(call: Mapping[str, Any]) -> Asked:
@@ -60,14 +62,18 @@ def read_asked(call: Mapping[str, Any]) -> Asked:
         )
     if moderator_at and moderator is None:
         raise OptionError("moderator_at needs a moderator, as in moderator='age'.")
-    return Asked(_doses(call), call["shift"] is not None, None, mediator_at, moderator, moderator_at)
+    return Asked(
+        _doses(call), call["shift"] is not None, None, mediator_at, moderator, moderator_at
+    )
 
 
 def _values(call: Mapping[str, Any], name: str) -> tuple[Any, ...]:
     if (given := call[name]) is None:
         return ()
     listlike = isinstance(given, range) or len(shape_of(given)) == 1
-    values = tuple(v.item() if isinstance(v, np.generic) else v for v in (given if listlike else [given]))
+    values = tuple(
+        v.item() if isinstance(v, np.generic) else v for v in (given if listlike else [given])
+    )
     if not values or any(shape_of(v) or isinstance(v, set | dict) for v in values):
         raise OptionError(f"{name} must be a value or a list of values, not {given!r}.")
     if len(set(map(label, values))) < len(values):

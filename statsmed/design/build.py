@@ -112,7 +112,9 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     binary = outcome_range == (0, 1) and bool(((outcome == 0) | (outcome == 1)).all())
     labels = _labels(written, placed, estimand, outcome_range, binary, survival, redundant)
     if alterer:
-        labels = replace(labels, outcome_terms=tuple(map(term_name, (spec.regressed or spec.balanced).all)))
+        labels = replace(
+            labels, outcome_terms=tuple(map(term_name, (spec.regressed or spec.balanced).all))
+        )
     notes += [Note(fault, DataWarning) for fault in label_faults]
     notes += _screen(written, placed, sample, labels)
     return Design(
@@ -276,7 +278,9 @@ def further_terms(
     parser = Parser(Source(spec.source.frame, whole=spec.source.whole), scope)
     terms, placed = parser.terms(given, "terms"), place_rows(spec, design.rows.selected)
     check_declared_widths(terms)
-    if set_ := {own.variable for own in read_held(spec, placed).values()} & set(variables_of(terms)):
+    if set_ := {own.variable for own in read_held(spec, placed).values()} & set(
+        variables_of(terms)
+    ):
         raise DataError(
             f"This question sets {listed(set_)}, so further terms cannot use it. Leave it out, or "
             "use terms='quadratic'."

@@ -24,7 +24,7 @@ from statsmed.numerics.sample import group_rows
 
 _FEW_NEAR = 10
 # In standard deviations
-_NEAR = 1 / 3
+_NEAR = 0.5
 _MANY_OUTSIDE, _MOST_OUTSIDE = 0.15, 0.5
 _GLANCE = 2000
 
@@ -96,7 +96,10 @@ def _typical(held: Held, placed: Placement) -> tuple[Any, ...]:
     """The levels; or the 16th, 50th and 84th percentiles of the population."""
     if held.levels is not None:
         return held.levels
-    values, weights = held.observed, placed.shares * (1 if placed.members is None else placed.members)
+    values, weights = (
+        held.observed,
+        placed.shares * (1 if placed.members is None else placed.members),
+    )
     points = np.unique(quantiles(values, weights, [0.16, 0.5, 0.84]))
     if len(points) == 1:
         others = values != points[0]
@@ -126,7 +129,9 @@ def completed(question: Question, held: dict[str, Held], shifts: bool) -> Questi
         question = replace(question, levels=levels, replaced=True)
     if own := held.get("moderator"):
         name, graded = str(own.variable), own.levels is None
-        question = replace(question, moderator=name, moderator_at=labels["moderator"], graded=graded)
+        question = replace(
+            question, moderator=name, moderator_at=labels["moderator"], graded=graded
+        )
     return question
 
 
@@ -173,7 +178,9 @@ def _sparse(held: Held, values: Array, where: str) -> list[str]:
         if not near and held.levels is not None:
             raise DataError(f"No row of {where} has {name}. Choose other levels, or merge them.")
         if near < _FEW_NEAR:
-            faults.append(f"Only {counted(near, 'row')} of {where} {'is' if near == 1 else 'are'} at or near {name}.")
+            faults.append(
+                f"Only {counted(near, 'row')} of {where} {'is' if near == 1 else 'are'} at or near {name}."
+            )
     return faults
 
 

@@ -30,7 +30,14 @@ def pooled_labels(labels: Labels) -> Labels:
             f"estimand={question.kind!r} {_REFUSALS[question.kind]}. Use interaction=True."
         )
     if question.dosing:
-        return replace(labels, outcome_terms=None)
+        dose, curve = question.treatment, curve_name(question.treatment)
+        product = f"{dose}:{question.moderator}"
+        kept = (
+            t
+            for t in labels.outcome_terms or ()
+            if t == product or (t != curve and not (":" in t and dose in t.split(":")))
+        )
+        return replace(labels, outcome_terms=tuple(kept))
     return replace(labels, question=replace(question, dosing="levels", obstacles=()))
 
 
@@ -66,12 +73,16 @@ def _one_arm(design: Design, labels: Labels) -> tuple[Sample, Array]:
     order, old = np.argsort(stages, kind="stable"), sample.outcome_basis
     coded, count = old.select(-1, CODED), len(old.select(0, CODED))
     names = old.term_names(-1)
-    moderators = [j for j, name in enumerate(names) if design.origins[name][1:] == (question.moderator,)]
+    moderators = [
+        j for j, name in enumerate(names) if design.origins[name][1:] == (question.moderator,)
+    ]
     dummies = [f"{question.treatment}[T.{arm}]" for arm in question.arms[1:]]
     added = (*dummies, *(f"{dummy}:{names[j]}" for j in moderators for dummy in dummies))
 
     def marks(arm: int | None) -> Array:
-        return (arms if arm is None else np.full(len(arms), arm))[:, None] == 1 + np.arange(len(dummies))
+        return (arms if arm is None else np.full(len(arms), arm))[:, None] == 1 + np.arange(
+            len(dummies)
+        )
 
     def terms(setting: Setting) -> Array:
         own = setting._replace(dose=None)
@@ -81,7 +92,9 @@ def _one_arm(design: Design, labels: Labels) -> tuple[Sample, Array]:
         return np.hstack([values[:, :count], treated, *products, values[:, count:]])[order]
 
     counts = [len(old.select(block, CODED)) + len(added) for block in range(len(old.widths))]
-    basis = derived_basis(terms, (*names[:count], *added, *names[count:]), counts, labels.estimand.settings)
+    basis = derived_basis(
+        terms, (*names[:count], *added, *names[count:]), counts, labels.estimand.settings
+    )
     outcome = sample.outcome
     if isinstance(outcome, FollowUp):
         censoring = _with_arms(outcome.basis or sample.basis, marks(None), tuple(dummies), order)
@@ -89,7 +102,9 @@ def _one_arm(design: Design, labels: Labels) -> tuple[Sample, Array]:
     else:
         outcome = outcome.take(order)
     members = None if sample.members is None else sample.members[order]
-    return Sample(outcome, sample.shares[order], cells.sum(axis=0)[None], basis, basis, members), order
+    return Sample(
+        outcome, sample.shares[order], cells.sum(axis=0)[None], basis, basis, members
+    ), order
 
 
 def _with_arms(basis: Basis, marks: Array, names: tuple[str, ...], order: Array) -> Basis:

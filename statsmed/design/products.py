@@ -95,7 +95,9 @@ def _straight(terms: Terms, held: dict[str, Held]) -> Terms:
     lines = {(own.variable,): own.line for own in held.values()}
 
     def straighten(block: tuple[Term, ...]) -> tuple[Term, ...]:
-        return distinct_terms(tuple(dict.fromkeys(lines.get(f.variables, f) for f in t)) for t in block)
+        return distinct_terms(
+            tuple(dict.fromkeys(lines.get(f.variables, f) for f in t)) for t in block
+        )
 
     return Terms(straighten(terms.covariates), tuple(map(straighten, terms.blocks)))
 

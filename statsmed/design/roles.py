@@ -48,7 +48,9 @@ def check_roles(spec: Specification) -> None:
             "each arm and so already interact with it"
         )
         if spec.asked.doses:
-            fault = f"The dose {spec.treatment!r} is among the terms; its shape belongs in dose_terms"
+            fault = (
+                f"The dose {spec.treatment!r} is among the terms; its shape belongs in dose_terms"
+            )
         raise _wrong_call(spec, fault)
     if spec.outcome.is_among(used):
         fault = f"The outcome {spec.outcome.name!r} is among the terms"
@@ -78,7 +80,9 @@ def with_settings(spec: Specification) -> Specification:
             return terms
         return replace(terms, covariates=(*terms.covariates, (Factor.of(moderator),)))
 
-    spec = replace(spec, balanced=including(spec.balanced), regressed=regressed and including(regressed))
+    spec = replace(
+        spec, balanced=including(spec.balanced), regressed=regressed and including(regressed)
+    )
     known = {spec.treatment, *variables_of((spec.regressed or spec.balanced).all)}
     for term in spec.asked.dose_terms or ():
         if spec.treatment not in (own := variables_of([term])) or not known.issuperset(own):

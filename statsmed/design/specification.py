@@ -58,7 +58,12 @@ class Specification:
     @property
     def all_terms(self) -> tuple[Term, ...]:
         regressed = self.regressed.all if self.regressed else ()
-        return self.balanced.all + regressed + (self.outcome.terms or ()) + (self.asked.dose_terms or ())
+        return (
+            self.balanced.all
+            + regressed
+            + (self.outcome.terms or ())
+            + (self.asked.dose_terms or ())
+        )
 
     @cached_property
     def mediator_variables(self) -> list[Hashable]:

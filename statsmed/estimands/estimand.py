@@ -159,7 +159,9 @@ def assemble(kind: Kind, question: Question) -> Estimand:
             weights = {named[name]: weight for name, weight in effect.means.items()}
             suffix = where + which
             effects.append(
-                effect._replace(name=effect.name + suffix, means=weights, suffix=suffix, arm=arm, at=at)
+                effect._replace(
+                    name=effect.name + suffix, means=weights, suffix=suffix, arm=arm, at=at
+                )
             )
     mean_names = tuple(names.values())
     for chain, name in list(names.items()):

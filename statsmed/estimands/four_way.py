@@ -16,10 +16,17 @@ def define(question: Question, arm: int) -> Definition:
     fixed = f"{question.blocks[-1]} at {level} for everyone"
     return means, [
         total,
-        Effect("CDE", f"neither mediation nor interaction: effect with {fixed}", "controlled", difference(on, off)),
+        Effect(
+            "CDE",
+            f"neither mediation nor interaction: effect with {fixed}",
+            "controlled",
+            difference(on, off),
+        ),
         Effect("INTref", "interaction without mediation: NDE0 less CDE", "interaction", reference),
         Effect("INTmed", "both mediation and interaction: NIE1 less NIE0", "interaction", mediated),
-        Effect("PIE", "mediation without interaction: NIE0", "indirect", difference("Y0M1", "Y0M0")),
+        Effect(
+            "PIE", "mediation without interaction: NIE0", "indirect", difference("Y0M1", "Y0M0")
+        ),
     ]
 
 

@@ -63,6 +63,12 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
             "That can bias it by more than its standard error; estimator='eif' adjusts for it."
         )
         notes.append(Note(text))
+    if method.estimator == "ipw" and design.labels.question.alters:
+        text = (
+            "The IPW-type estimator has no regressions, so it takes the outcome as straight in a "
+            "column that is set, and is biased if it curves. estimator='eif' allows for a curve."
+        )
+        notes += [Note(text)] * (estimate.sample.outcome_basis is not estimate.sample.basis)
     negative = [own.task.step.name for own in steps if own.weights.min() < 0]
     if negative:
         notes.append(Note(f"Some weights for {', '.join(negative)} are negative (extrapolation)."))

@@ -47,7 +47,9 @@ class Frozen:
 
     def __call__(self, replaced: Mapping[Hashable, Any], picks: Array) -> Array:
         """Numbers, or one column of codes, for some rows with some variables replaced."""
-        inputs = [_column(replaced.get(v), own.take(picks, axis=0)) for v, own in self.inputs.items()]
+        inputs = [
+            _column(replaced.get(v), own.take(picks, axis=0)) for v, own in self.inputs.items()
+        ]
         value = attempt(self._code, inputs, self._source)
         if isinstance(value, Exception):
             raise self._undefined(f"{type(value).__name__}: {value}") from value

@@ -12,8 +12,10 @@ from sklearn.model_selection import StratifiedKFold
 
 from statsmed._options import Seed, counted
 from statsmed.errors import DataError, EstimationError, OptionError
-from statsmed.estimands.estimand import Estimand, Path
+from statsmed.estimands.chains import AS_IS, Setting
+from statsmed.estimands.estimand import Estimand, Path, unaltered
 from statsmed.learners.adapter import Learner
+from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import HELD, Basis
 from statsmed.numerics.glm import regress
 from statsmed.numerics.linalg import Array
@@ -144,14 +146,26 @@ class CrossFit:
                 slope = pulls @ left / size
                 noise = np.sum((pulls * (left - slope * shape)) ** 2) / (pulls @ left) ** 2
                 kept[j] = min(2 * slope, 1) * max(1 - noise, 0)
-            fixed = kept[j] * held_out[:, j]
-            responses[path] = fixed + regress(plain, (response - fixed)[rows], "gaussian").fitted
+            straight = regress(plain, (response - kept[j] * held_out[:, j])[rows], "gaussian")
+            for column, own, altered in self._versions(path):
+                kept[column] = kept[j]
+                responses[own] = kept[j] * held_out[:, column] + altered.times(
+                    straight.coefficients
+                )
         return kept
+
+    def _versions(self, path: Path) -> list[tuple[int, Path, Altered]]:
+        """A regression's predictions: for the rows as they are, and then under each setting."""
+        return [
+            (column, own, Altered(self.sample.outcome_basis, own[-1][2]))
+            for column, own in enumerate(self.estimand.predictions)
+            if unaltered(own) == path
+        ]
 
     def explained(self, found: Predictions) -> Array:
         """Each regression's out-of-fold R squared, and a linear one's for the same response."""
-        paths, shares = list(self.estimand.regressions), []
-        for column, path in enumerate(paths):
+        paths, shares = self.estimand.predictions, []
+        for column, path in enumerate(self.estimand.regressions):
             rows = self.sample.rows(path[-1][0])
             base, response = self.sample.base(rows), self.outcome[None, rows]
             response = found.learned[:, rows, paths.index(path[:-1])] if path[:-1] else response
@@ -165,8 +179,8 @@ class CrossFit:
         sample, held_out = self.sample, self.folds[:, repeat] == fold
         where = f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (self.folds.shape[1] > 1)
         paths, steps = self.estimand.regressions, self.estimand.steps
-        learned, linear = np.zeros((2, int(held_out.sum()), len(paths)))
-        curvature = np.zeros((len(sample) * self.refit_linear, len(paths)))
+        learned, linear = np.zeros((2, int(held_out.sum()), len(self.estimand.predictions)))
+        curvature = np.zeros((len(sample) * self.refit_linear, learned.shape[1]))
         responses: dict[Path, Array] = {(): self.outcome}
         for column, (path, (_, position)) in enumerate(paths.items()):
             step, response = steps[position], responses[path[:-1]]
@@ -176,20 +190,25 @@ class CrossFit:
             for other in paths:
                 wanted[sample.rows(other[-1][0])] |= other[:-1] == path
             learner, task = self.later if path[:-1] else self.first, f"{where}, for {step.rows}"
-            features = self._regressors[step.blocks]
+            features, versions = self._regressors[step.blocks], self._versions(path)
+            if len(versions) > 1:
+                more = (_features(sample.outcome_basis, own.setting) for *_, own in versions[1:])
+                features = np.vstack([features, *(own[step.blocks] for own in more)])
+                wanted = np.ones(len(features), dtype=bool)
             # With next to nothing to learn from, the linear regression is left to do it all.
-            responses[path] = np.zeros(len(sample))
+            found = np.zeros(len(features))
             if not self.refit_linear or training.sum() > 1:
-                responses[path] = self._predict(
-                    learner, features, response, training, wanted, rng, task
-                )
-            learned[:, column] = responses[path][held_out]
+                found = self._predict(learner, features, response, training, wanted, rng, task)
             weights = (sample.shares * training)[rows]
             plain = sample.outcome_basis.projection(step.blocks, rows, weights)
             linear[:, column] = plain.matrix[held_out] @ plain.coefficients(response[rows])
-            if self.refit_linear:
-                straight = plain.matrix @ plain.coefficients(responses[path][rows])
-                curvature[:, column] = responses[path] - straight
+            slopes = plain.coefficients(found[rows])
+            for (place, version, altered), values in zip(
+                versions, found.reshape(-1, len(sample)), strict=True
+            ):
+                responses[version], learned[:, place] = values, values[held_out]
+                if self.refit_linear:
+                    curvature[:, place] = values - altered.times(slopes)
         log_odds, known = np.zeros((len(learned), len(steps))), dict[bytes, Array]()
         for position, (rows_fitted, own) in self.contests.items():
             assert self.scorer is not None
@@ -220,8 +239,12 @@ class CrossFit:
                 f"In {task}, {counted(count, 'row')} would be left to learn from. Raise n_folds, "
                 "or use more clusters."
             )
-        predictions, seed = np.zeros(len(response)), int(rng.integers(2**31))
-        x, y, weights = features[training], response[training], self.sample.shares[training]
+        predictions, seed = np.zeros(len(features)), int(rng.integers(2**31))
+        x, y, weights = (
+            features[: len(training)][training],
+            response[training],
+            self.sample.shares[training],
+        )
         try:
             predictions[wanted] = learner.predict(x, y, weights, features[wanted], seed)
         except Exception as error:  # The caller's own estimator may raise anything.
@@ -246,10 +269,10 @@ class CrossFit:
         return self._regressors if shared else _features(self.sample.basis)
 
 
-def _features(basis: Basis) -> list[Array]:
+def _features(basis: Basis, setting: Setting = AS_IS) -> list[Array]:
     """The terms up to each block, in their own units, with a dummy for every level."""
     terms = basis.select(-1, HELD)
-    values = basis.values(terms)
+    values = basis.values(terms) if setting == AS_IS else Altered(basis, setting).values(terms)
     for column, scale in zip(values.T, basis.scales[terms], strict=True):
         # The basis leaves rounding error, in which a tree would find splits.
         np.round(column, 9 - int(np.floor(np.log10(scale))), out=column)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from statsmed.errors import DataWarning, Note, StatsmedError
-from statsmed.estimands.estimand import Estimand, Path
+from statsmed.estimands.estimand import Estimand, Path, unaltered
 from statsmed.means.model import OutcomeModel, Prediction
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.weights.steps import Task
@@ -20,7 +20,7 @@ from statsmed.weights.steps import Task
 
 @dataclass(frozen=True, kw_only=True)
 class Learned(OutcomeModel):
-    """`predictions` have a column for each of an estimand's `regressions`.
+    """`predictions` have a column for each of an estimand's `predictions`.
 
     They are held fixed. The influence function keeps the weights' own share, so it holds if those
     are right and the learner only settles on something, as well as if the learner is right.
@@ -54,12 +54,21 @@ class Learned(OutcomeModel):
     def terms(self, sample: Sample) -> Basis | None:
         return None if self.curvature is None else sample.outcome_basis
 
-    def predict(self, task: Task, response: Array, path: Path, terms: Basis | None) -> Prediction:
-        fixed = self.held[:, list(task.estimand.regressions).index(path)]
+    def predict(
+        self,
+        task: Task,
+        response: Array,
+        path: Path,
+        terms: Basis | None,
+        local: Projection | None = None,
+    ) -> Prediction:
+        fixed, moved = (
+            self.held[:, task.estimand.predictions.index(own)] for own in (unaltered(path), path)
+        )
         if self.curvature is None:
-            return Prediction(fixed, (response - fixed)[task.rows], None)
-        fitted, residuals, regression = super().predict(task, response - fixed, path, terms)
-        return Prediction(fixed + fitted, residuals, regression)
+            return Prediction(moved, (response - fixed)[task.rows], None)
+        fitted, residuals, regression = super().predict(task, response - fixed, path, terms, local)
+        return Prediction(moved + fitted, residuals, regression)
 
     @property
     def held(self) -> Array:

@@ -146,7 +146,9 @@ class Estimate:
         if self._local and len(self._fitted_bases) == 1:
             return {j: own.local for j, own in steps}
         if self._local:
-            return {j: own.task.projection(own.local.weights).widened(own.local) for j, own in steps}
+            return {
+                j: own.task.projection(own.local.weights).widened(own.local) for j, own in steps
+            }
         return {j: own.with_outcome_terms if widened else own.projection for j, own in steps}
 
     @property
@@ -279,7 +281,11 @@ class Estimate:
         if regression is not None:
             # A parent's responses are this stage's fitted values.
             sources = [(p.task.rows, found[p.task.position]) for p in task.parents]
-            pairs = zip(sources or [(slice(None), population)], task.altered(self._terms or task.basis), strict=True)
+            pairs = zip(
+                sources or [(slice(None), population)],
+                task.altered(self._terms or task.basis),
+                strict=True,
+            )
             gradient = task.join([regression.gradient(*own, at) for own, at in pairs], self._terms)
             implied = regression.response_loadings(
                 gradient - regression.gradient(task.rows, weights)
@@ -288,7 +294,9 @@ class Estimate:
             if self._local:
                 by_weight, base = pulls / regression.shares, self.sample.base(task.rows)
                 pulls = GLOBAL_SHARE * base * (by_weight - base @ by_weight)
-                values[task.position] = stage.values + (1 - GLOBAL_SHARE) * by_weight * (weights > 0)
+                values[task.position] = stage.values + (1 - GLOBAL_SHARE) * by_weight * (
+                    weights > 0
+                )
             influence[task.rows] += pulls
             weights = weights + implied
         found[task.position] = weights

@@ -50,7 +50,12 @@ class OutcomeModel:
         return sample.outcome_basis
 
     def predict(
-        self, task: Task, response: Array, path: Path, terms: Basis | None, local: Projection | None = None
+        self,
+        task: Task,
+        response: Array,
+        path: Path,
+        terms: Basis | None,
+        local: Projection | None = None,
     ) -> Prediction:
         """`local` is the regression on `terms`, if it has other weights than the sampling ones."""
         regression = regress(local or task.regression(terms), response[task.rows], self.family)

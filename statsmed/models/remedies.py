@@ -16,7 +16,9 @@ def explained(error: EstimationError, scheme: Scheme, design: Design) -> Estimat
     if isinstance(error, InfeasibleBalanceError) and isinstance(scheme, MinimalWeights):
         texts += [*design.overlap[:5], _tolerance_advice(error, scheme, design)]
     if isinstance(error, InfeasibleBalanceError) and design.labels.question.alters:
-        texts.append("Values nearer the middle of the data, or a smaller shift, are easier to reach.")
+        texts.append(
+            "Values nearer the middle of the data, or a smaller shift, are easier to reach."
+        )
     if isinstance(error, InfeasibleBalanceError | SeparationError):
         texts += _target_advice(scheme, design)
     return error.reworded(" ".join(texts))

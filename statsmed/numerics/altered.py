@@ -49,7 +49,10 @@ class Altered:
         if not len(terms):
             return basis.matrix[rows, :width] @ coefficients
         standard = self._map[:, :width] @ coefficients
-        slopes, others = standard / basis.scales[terms], coefficients - self._loadings(width) @ standard
+        slopes, others = (
+            standard / basis.scales[terms],
+            coefficients - self._loadings(width) @ standard,
+        )
         others[0] -= basis.centres[terms] @ slopes
         values = basis.matrix[rows, :width] @ others
         if len(factors) == 1:
@@ -75,7 +78,9 @@ class Altered:
         """Some terms in their own units, as the columns that span them imply."""
         basis, values = self.basis, np.empty((len(self.basis.matrix), len(terms)), order="F")
         for column, term in zip(values.T, terms.tolist(), strict=True):
-            column[:] = self.times(basis.loadings[:, term]) * basis.scales[term] + basis.centres[term]
+            column[:] = (
+                self.times(basis.loadings[:, term]) * basis.scales[term] + basis.centres[term]
+            )
         return values
 
     def constants(self) -> dict[int, float]:

@@ -102,7 +102,9 @@ class Sample:
         basis, mask = self.basis, np.ones(rows.stop - rows.start, dtype=bool)
         for term, value in Altered(basis, setting).constants().items():
             if basis.term_blocks[term] <= blocks:
-                own = self.once(("term", term), partial(np.matmul, basis.matrix, basis.loadings[:, term]))[rows]
+                own = self.once(
+                    ("term", term), partial(np.matmul, basis.matrix, basis.loadings[:, term])
+                )[rows]
                 if min(abs(value - own.min()), abs(value - own.max())) < _SAME:
                     mask &= np.abs(own - value) < _SAME
         return mask if 1 < np.count_nonzero(mask) < len(mask) else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from statsmed._options import listed
+from statsmed.analyses.links import has_links
 from statsmed.errors import DataWarning, Note
 from statsmed.fitting.record import Findings, Record
 from statsmed.report.tables import Cell, Table, pvalue
@@ -34,10 +35,14 @@ def next_steps(record: Record) -> str:
     steps = []
     if record.fit.recipe is None:
         steps.append("statsmed.mediate() for an analysis that relies less on the formula")
-    if estimand.having("indirect"):
+    if estimand.question.alters and not record.fit.method.model.learns:
+        steps.append("specification_test(), since the formula was not checked here")
+    if estimand.question.moderator:
+        steps.append("moderation() for how the effects change")
+    if estimand.having("indirect") and has_links(estimand.question):
         tested = record.fit.recipe is not None
         steps.append("links()" + " and test_mediation()" * (not tested) + " for the two links")
-    if not (estimand.kind.unbounded or censored):
+    if not (estimand.kind.unbounded or censored or estimand.question.alters):
         steps.append("sensitivity() for hidden confounding")
     elif record.labels.measure == "risk":
         steps.append("e_values() for hidden confounding")

@@ -13,7 +13,7 @@ from statsmed.design.build import further_terms
 from statsmed.design.record import Design
 from statsmed.design.specification import Specification
 from statsmed.errors import OptionError
-from statsmed.estimands.estimand import Estimand
+from statsmed.estimands.estimand import Estimand, unaltered
 from statsmed.fitting.record import Record
 from statsmed.formula.limits import MAX_COLUMNS
 from statsmed.formula.parser import variables_of
@@ -33,6 +33,8 @@ def balance_frame(
 
     def frame(own: Balance) -> pd.DataFrame:
         columns = {"term": list(own.terms), "before": own.before, "after": own.after}
+        if own.correlations is not None:
+            columns |= dict(zip(("corr_before", "corr_after"), own.correlations.T, strict=True))
         return pd.DataFrame({"weights": [names[j] for j in own.positions], **columns})
 
     if terms is None:
@@ -67,7 +69,7 @@ def _unbalanced_terms(
     for column, values in further_terms(terms, spec, scope, design):
         blocks = {design.mediator_blocks.get(str(v), 0) for v in variables_of([column.term])}
         if column.name not in basis.names:
-            found.append((column.name, frozenset(blocks - {0}), values))
+            found.append(TermValues(column.name, frozenset(blocks - {0}), values))
     return found
 
 
@@ -103,7 +105,7 @@ def diagnostics_frame(record: Record) -> pd.DataFrame:
     if isinstance(learning := fit.method.model, Learned):
         paths = list(record.estimand.regressions)
         for mean in record.estimand.identified:
-            own_fit = learning.explained[paths.index(steps[mean].after(()))]
+            own_fit = learning.explained[paths.index(unaltered(steps[mean].after(())))]
             frame.loc[steps[mean].name, ["r2_learner", "r2_linear"]] = own_fit
     return frame
 

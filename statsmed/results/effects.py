@@ -27,6 +27,7 @@ from statsmed.numerics.linalg import Array
 from statsmed.report.frames import NamedContrasts
 from statsmed.report.summary import inference_table
 from statsmed.report.tables import Table
+from statsmed.results.along import ModeratedResults
 from statsmed.results.reporting import Reported
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
@@ -36,7 +37,7 @@ class _NoSuchAttribute(NotApplicableError, AttributeError):
     """Lets hasattr() answer False."""
 
 
-class EffectResults(Reported, Saveable, LikelihoodModelResults):
+class EffectResults(ModeratedResults, Reported, Saveable, LikelihoodModelResults):
     """Estimates, tests and intervals for an estimand's effects.
 
     Every contrast has its own degrees of freedom, and all methods here agree on them.

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmed._options import counted, listed
 from statsmed.analyses import scales, splits
 from statsmed.design.record import Labels, Survival
+from statsmed.estimands.chains import Question
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Record
 from statsmed.report import rounding
@@ -63,17 +64,30 @@ def scale_facts(labels: Labels, scale: str) -> Lines:
     return [["Scale:", f"{scales.wording(labels, scale)}. {text}"]]
 
 
+def compared(question: Question, arm: int | None = None) -> str:
+    """One arm, or each, against the control."""
+    arms = listed(question.arms[arm or 1 : (arm or question.n_compared) + 1], 20)
+    if question.dosing == "shift":
+        return f"everyone's own dose shifted by {arms}, against the doses as they are"
+    return f"{'everyone at ' * (question.dosing == 'doses')}{arms} against {question.arms[0]}"
+
+
 def data_facts(labels: Labels) -> Lines:
     """The lines that head every summary."""
-    question, (control, *others) = labels.question, labels.levels
-    compared = listed(others[: question.n_compared], 20)
     lines: Lines = [
         ["Outcome:", labels.outcome],
         *_survival_facts(labels),
-        ["Treatment:", f"{labels.treatment} ({compared} against {control})"],
+        ["Treatment:", f"{labels.treatment} ({compared(labels.question)})"],
         *_mediator_facts(labels),
         ["Covariates:", listed(labels.covariates, 40) or "none"],
     ]
+    if (question := labels.question).moderator:
+        lines.append(
+            [
+                "Moderator:",
+                f"{question.moderator}, set for everyone to {listed(question.moderator_at, 20)}",
+            ]
+        )
     if labels.outcome_terms is not None:
         lines.append(["Outcome basis:", listed(labels.outcome_terms, 40)])
     if labels.redundant:
@@ -126,6 +140,8 @@ def _mediator_facts(labels: Labels) -> Lines:
 
 def arm_counts(labels: Labels) -> str:
     sizes, levels = labels.arm_sizes, labels.levels
+    if len(sizes) == 1:
+        return "at all doses" + f", and {labels.n_armless} at none" * bool(labels.n_armless)
     counts = [f"{sizes[1]} treated", f"{sizes[0]} control"]
     if len(levels) > 2:
         counts = [f"{n} in arm {level}" for n, level in zip(sizes, levels, strict=False)]
@@ -172,13 +188,16 @@ def meanings_table(labels: Labels, names: Collection[str] | None = None) -> Tabl
     estimand = labels.estimand
     effects = [effect for effect in estimand.effects if names is None or effect.name in names]
     meanings = {effect.name.removesuffix(effect.suffix): effect.meaning for effect in effects}
-    if labels.question.n_compared > 1:
+    if labels.question.dosing in ("doses", "shift"):
+        meanings["1, 0"] = f"with and without treatment: {compared(labels.question)}"
+    elif labels.question.n_compared > 1:
         meanings["[T.x]"] = (
             f"with arm x as the treatment, and arm {labels.levels[0]} as the control"
         )
     if names is None:
         meanings |= _sums(estimand)
-        meanings["Assumes"] = estimand.kind.assumptions
+        form = " At a value that a column is set to, the regressions' shape in it is about right."
+        meanings["Assumes"] = estimand.kind.assumptions + form * labels.question.alters
     return Table([[name, meaning] for name, meaning in meanings.items()])
 
 

@@ -36,6 +36,7 @@ class LearningResults:
         if self._learned is None:
             return None
         design, values = self._record.design, self._learned.predictions
+        values = values[:, : len(self._record.estimand.regressions)]
         frame = pd.DataFrame(design.in_row_order(values), design.rows.index.copy())
         estimand, sample = self._record.estimand, design.sample
         has_mediators = np.zeros(len(sample))

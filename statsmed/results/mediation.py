@@ -16,6 +16,8 @@ from statsmed.analyses.bootstrap import failure_notes, replicate
 from statsmed.analyses.formula_check import moved_effects
 from statsmed.analyses.links import Links
 from statsmed.analyses.sensitivity import Exposure, bound
+from statsmed.design.pooled import pooled_design, pooled_labels
+from statsmed.design.record import Labels
 from statsmed.errors import Note, OptionError, StatsmedError
 from statsmed.fitting import assemble
 from statsmed.fitting.record import Findings, Fit, Inference, Record, RowData
@@ -35,6 +37,7 @@ from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.surface import Parts
 from statsmed.variance.contrasts import Estimates
 from statsmed.weights.balance import Balance
+from statsmed.weights.regression import ImpliedWeights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,8 +65,14 @@ class MediationResults(
         balance: Balance,
         findings: Findings | None,
     ) -> MediationResults:
-        record = Record(model.labels, model._design, fit, inference, rows, balanced=balance)
-        return cls(model, record, findings)
+        labels, design = model.labels, model._design
+        if fit.method.scheme == ImpliedWeights(interaction=False):
+            labels, design = pooled_labels(labels), design and pooled_design(design)[0]
+        return cls(model, Record(labels, design, fit, inference, rows, balanced=balance), findings)
+
+    @property
+    def _labels(self) -> Labels:
+        return self._record.labels
 
     def _saved(self) -> dict[str, Any]:
         record = self._record
@@ -160,7 +169,8 @@ class MediationResults(
         Returns
         -------
         DataFrame
-            Long, with columns weights, term, before and after.
+            Long, with columns weights, term, before and after. For a dose, corr_before and
+            corr_after are each term's correlation with it.
         """
         return self._balance_frame(terms, caller_scope(2))
 

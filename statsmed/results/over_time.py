@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from statsmed._options import strict_keywords
+from statsmed._options import check_choice, strict_keywords
+from statsmed.analyses.along import effects_along
 from statsmed.analyses.curve import curve
+from statsmed.errors import OptionError
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
 from statsmed.report.frames import NotedFrame
 from statsmed.report.names import chosen_effects
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import facts
+from statsmed.results.along import plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,16 +30,22 @@ class TimeResults:
     _record: Record
 
     @strict_keywords
-    def curve(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def curve(
+        self, times: Any = None, alpha: float = 0.05, *, along: str | None = None
+    ) -> pd.DataFrame:
         """The means and the effects at other horizons, without solving for the weights again.
 
         Up to the fit's horizon, the censoring model is the fit's. Each later time gets its own.
+        Along a dose or a moderator, it has the effects at the question's values, and the first
+        column is named for that.
 
         Parameters
         ----------
         times : array_like, optional
             By default, 50 evenly spaced times up to the horizon.
         alpha : float
+        along : {"time", "dose", "moderator"}, optional
+            By default, the first of these that the question has.
 
         Returns
         -------
@@ -54,6 +63,8 @@ class TimeResults:
         >>> res.curve([0.5, 1.0]).query("effect == 'ATE'")["time"].tolist()
         [0.5, 1.0]
         """
+        if (along := self._along(along, times)) != "time":
+            return effects_along(self._record.estimates, self._record.estimand, along, alpha)
         return NotedFrame(curve(self._record, times, alpha))
 
     @strict_keywords
@@ -65,6 +76,7 @@ class TimeResults:
         effects: str | Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
+        along: str | None = None,
     ) -> Figure:
         """Plot the means over time, then each effect with its intervals, and return the figure.
 
@@ -79,7 +91,13 @@ class TimeResults:
         labels : dict, optional
             Your names for means and effects.
         alpha : float
+        along : {"time", "dose", "moderator"}, optional
+            As for `curve`. Along a dose or a moderator there is no panel of means.
         """
+        if (along := self._along(along, times)) != "time":
+            return plot(
+                self._record.estimates, self._record.labels, along, ax, effects, labels, alpha
+            )
         estimand, survival = self._record.estimand, self._record.labels.survival
         names = chosen_effects(effects or estimand.names, estimand.names)
         labels = facts.read_labels(labels, self._record.labels)
@@ -90,6 +108,21 @@ class TimeResults:
         measure = "Risk" if survival.measure == "risk" else "Restricted mean time"
         axes = "Days" if survival.elapsed else "Time", measure, facts.level(alpha)
         return plot_curves(frame, estimand.means, names, *axes, ax, labels=labels)
+
+    def _along(self, along: str | None, times: Any) -> str:
+        labels = self._record.labels
+        has = {
+            "time": labels.survival,
+            "dose": labels.question.dosing == "doses",
+            "moderator": labels.question.moderator,
+        }
+        along = along or next((name for name, own in has.items() if own), "time")
+        check_choice("along", along, has)
+        if along != "time" and times is not None:
+            raise OptionError(
+                f"A curve along the {along} has the question's own values. Omit times."
+            )
+        return along
 
     def _follow_up_tables(self) -> list[Table]:
         labels = self._record.labels

@@ -35,6 +35,11 @@ def diagram_effects(about: Labels, split: int | str, arm: Any) -> tuple[Estimand
             f"estimand={question.kind!r} does not split the total effect into a direct and an "
             "indirect path, so a diagram would have no effects to show. Use plot_effects()."
         )
+    if question.moderator:
+        raise NotApplicableError(
+            f"With estimand={question.kind!r} and a moderator, there is a diagram for each of its "
+            "values. Use plot_moderation(), or fit without the moderator."
+        )
     if not (is_number(split) or isinstance(split, str)) or split not in (0, 1, "average"):
         raise OptionError(f"split must be 1, 0 or 'average', not {split!r}.")
     arms = question.arms[1 : question.n_compared + 1]
@@ -80,7 +85,9 @@ def plot_diagram(
         named.setdefault(together, listed(term_label(term, named) for term in about.mediators))
         blocks = {together: by_role["indirect"]}
     note = with_interval(about, scale, alpha, labels) + "s."
-    if len(about.levels) > 2:
+    if about.question.dosing in ("doses", "shift"):
+        note += f" {about.treatment}: {facts.compared(about.question, effects[0].arm)}."
+    elif len(about.levels) > 2:
         arms = effects[0].suffix[3:-1] or about.levels[1], about.levels[0]
         note += " Arm {} against arm {}.".format(*(arm_label(arm, named) for arm in arms))
     return figures.plot_diagram(

@@ -194,7 +194,9 @@ def _share_labels(
         if name + SHARE in rows:
             alone = [row for row in rows if row in parts] == [name]
             which = "" if alone else f" ({effect_label(name, named)})"
-            word = "eliminated" if role == "eliminated" else "mediated"
+            word = {"eliminated": role, "controlled": "due to", "interaction": "due to"}.get(
+                role, "mediated"
+            )
             labels[name + SHARE] = f"Proportion {word}{which}"
             if ARM.sub("", name) + SHARE in named:
                 labels[name + SHARE] = effect_label(name + SHARE, named)

@@ -14,6 +14,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.report.labels import arm_label
 from statsmed.results import facts
 from statsmed.results.bootstrap import BootstrapResults
+from statsmed.results.facts import compared as compared_doses
 from statsmed.results.pooled import PooledResults
 from statsmed.results.reporting import Reported
 
@@ -79,7 +80,11 @@ def _share_notes(frames: dict[str, pd.DataFrame], shown: dict[str, str], scale: 
 def _question(about: Labels, named: dict[str, str]) -> str:
     """What the rows' names leave unsaid: which arms, and for whom."""
     sentences = []
-    if len(about.levels) > 2:
+    if about.question.dosing in ("doses", "shift"):
+        sentences.append(
+            f"{named.get(about.treatment, about.treatment)}: {compared_doses(about.question)}."
+        )
+    elif len(about.levels) > 2:
         control, first = (arm_label(arm, named) for arm in about.levels[:2])
         compared = f"Arm {first}" if about.question.n_compared == 1 else "Each arm"
         sentences.append(f"{compared} against arm {control}.")

@@ -240,3 +240,88 @@ def _draw_censored(n: int, dependence: float, rng: Generator) -> pd.DataFrame:
     loss = rng.exponential(size=n) / (0.6 * np.exp(dependence * (m - 0.4)))
     outcome = {"time": np.minimum(event, loss), "event": (event <= loss) * 1}
     return pd.DataFrame({**outcome, "d": d, "m": m, "x1": x1, "x2": x2})
+
+
+_DOSE_SHAPES = ("linear", "varying", "curved", "skewed", "zeros")
+_COUNTERFACTUALS = 1_000_000
+
+
+@strict_keywords
+def dose_response(n: int = 1000, shape: str = "linear", shift: float | None = None) -> Design:
+    """A continuous dose with four normal covariates, at the doses 0 and 1, or under a `shift`.
+
+    The true effects are means over a million counterfactuals. For "linear"::
+
+        d = 0.5 x1 - 0.3 x2 + e
+        m = 0.5 d + 0.4 x2 + e
+        y = 0.3 d + (0.5 + 0.2 d) m + x1 + x2 + x3 + e
+
+    "varying" adds ``0.4 d x1 + 0.3 m x1`` to y, and "curved" ``0.25 d^2``. "skewed" has
+    ``d = exp(0.3 x1 - 0.2 x2 + 0.6 e)``, adds ``log d``, and compares 0.7 with 1.6. In "zeros" that
+    dose is zero with ``logit = -0.5 - 0.5 x1``, and any other dose adds 0.5 to y.
+    """
+    check_count("n", n, 1)
+    check_choice("shape", shape, _DOSE_SHAPES)
+    doses = (0.7, 1.6) if shape == "skewed" else (0, 1)
+    x, own, mediator, outcome = _dosed(shape, _COUNTERFACTUALS, np.random.default_rng(0))
+    given = [np.full(len(own), d) for d in doses] if shift is None else [own, own + shift]
+    effects = natural_effects(lambda a, b: outcome(given[a], mediator(given[b])).mean())
+    call: dict[str, Any] = {"doses": doses} if shift is None else {"shift": shift}
+    formula = f"y ~ {' + '.join(x)}"
+    model = partial(
+        MinimalWeightsMediation.from_formula, formula, treatment="d", mediators="m", **call
+    )
+    return Design(partial(_draw_doses, shape, n), effects, model)
+
+
+def _dosed(shape: str, n: int, rng: Generator) -> tuple[dict[str, Array], Array, Any, Any]:
+    """The covariates, the doses, and the mediator and the outcome as functions of their causes."""
+    x1, x2, x3, x4, *noise = rng.standard_normal((7, n))
+    own = 0.5 * x1 - 0.3 * x2 + noise[0]
+    if shape in ("skewed", "zeros"):
+        own = np.exp(0.3 * x1 - 0.2 * x2 + 0.6 * noise[0])
+        own *= (shape == "skewed") | (rng.random(n) > expit(-0.5 - 0.5 * x1))
+    further = {
+        "linear": lambda d, m: 0,
+        "varying": lambda d, m: (0.4 * d + 0.3 * m) * x1,
+        "curved": lambda d, m: 0.25 * d**2,
+        "skewed": lambda d, m: np.log(d),
+        "zeros": lambda d, m: 0.5 * (d > 0),
+    }[shape]
+    return (
+        {"x1": x1, "x2": x2, "x3": x3, "x4": x4},
+        own,
+        lambda d: 0.5 * d + 0.4 * x2 + noise[1],
+        lambda d, m: 0.3 * d + (0.5 + 0.2 * d) * m + x1 + x2 + x3 + further(d, m) + noise[2],
+    )
+
+
+def _draw_doses(shape: str, n: int, rng: Generator) -> pd.DataFrame:
+    x, d, mediator, outcome = _dosed(shape, n, rng)
+    return pd.DataFrame({"y": outcome(d, mediator(d)), "d": d, "m": mediator(d), **x})
+
+
+@strict_keywords
+def held_mediator(n: int = 800) -> Design:
+    """The equations of `ordered_mediators`, with m2 held at 0 and at 1, and m1 an intermediate."""
+    effects = {"ATE": _joint_effects()["ATE"]} | {f"CDE[{m}]": 0.7 + 0.3 * m for m in (0, 1)}
+    effects |= {f"PE[{m}]": effects["ATE"] - effects[f"CDE[{m}]"] for m in (0, 1)}
+    call = {"mediators": "m2", "intermediates": "m1", "mediator_at": [0, 1]}
+    return _design(_draw_two_mediators, n, effects, estimand="controlled", **call)
+
+
+@strict_keywords
+def four_way(n: int = 800) -> Design:
+    """The equations of `several_arms` with two arms, split in four at m = -0.5."""
+    own = _one_mediator_effects()
+    effects = {"ATE": own["ATE"], "CDE": 0.4, "INTref": own["NDE0"] - 0.4}
+    effects |= {"INTmed": own["NIE1"] - own["NIE0"], "PIE": own["NIE0"]}
+    return _design(_draw_two_arms, n, effects, estimand="four-way", mediator_at=-0.5)
+
+
+@strict_keywords
+def moderated(n: int = 800) -> Design:
+    """The equations of `several_arms` with two arms, and the effects with x1 at -0.5 and 0.5."""
+    at = [-0.5, 0.5]
+    effects = {f"{k}[x1={x1}]": v for x1 in at for k, v in _one_mediator_effects(x1=x1).items()}
+    return _design(_draw_two_arms, n, effects, moderator="x1", moderator_at=at)

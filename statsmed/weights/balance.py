@@ -71,7 +71,11 @@ def balance(
             if step.parents or setting != AS_IS:
                 goal = centred if (moved := term.at(setting)) is values else moved - centre
                 parent = step.parent_of(last) if step.parents else None
-                target = sample.population @ goal if parent is None else weights[parent] @ goal[rows[parent]]
+                target = (
+                    sample.population @ goal
+                    if parent is None
+                    else weights[parent] @ goal[rows[parent]]
+                )
             part, base = centred[rows[position]], sample.base(rows[position])
             gaps = np.abs([base @ part - target, own @ part - target])
             deviation = _deviation(part, base)
@@ -116,7 +120,9 @@ def _correlators(
         return correlation
 
     rows = {j: sample.rows(estimand.steps[j].group) for j in weights}
-    return {j: [correlator(rows[j], own) for own in (sample.base(rows[j]), weights[j])] for j in rows}
+    return {
+        j: [correlator(rows[j], own) for own in (sample.base(rows[j]), weights[j])] for j in rows
+    }
 
 
 def _deviation(values: Array, base: Array) -> float:

@@ -278,12 +278,16 @@ class Weighting:
         self, own: Weights, values: Mapping[int, Array], passed: Array | None, tape: Tape
     ) -> None:
         onward = own.pullback(values.get(own.task.position), passed, tape)
-        for parent, message, altered in zip(own.task.parents, onward, own.task.altered(self.basis), strict=False):
+        for parent, message, altered in zip(
+            own.task.parents, onward, own.task.altered(self.basis), strict=False
+        ):
             if altered is None:
                 self._descend(parent, values, message, tape)
                 continue
             explained, position = altered.times(message, parent.task.rows), parent.task.position
-            self._descend(parent, {**values, position: explained + values.get(position, 0)}, None, tape)
+            self._descend(
+                parent, {**values, position: explained + values.get(position, 0)}, None, tape
+            )
 
 
 def take_steps(

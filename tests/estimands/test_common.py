@@ -58,20 +58,34 @@ QUESTIONS = {
         **{"estimand": "controlled", "mediators": "high"},
     },
 }
+#: The questions that set a column. Their targets are checked in test_settings.py.
+DOSE = {"treatment": "dose", "doses": (-0.4, 0.5)}
+SETTINGS = {
+    "doses at a moderator, with losses": {**DOSE, **LOST, "moderator": "x2", "moderator_at": 0.3},
+    "shifted blocks": {"treatment": "dose", "shift": 0.2, "estimand": "interventional", **BLOCKS},
+    "four-way risk": {
+        **QUESTIONS["risk"],
+        "estimand": "four-way",
+        "mediators": "high",
+        "mediator_at": 0,
+    },
+}
+PLAIN = list(QUESTIONS)
+QUESTIONS |= SETTINGS
 
 
 def applies(question, kind):
-    joined = QUESTIONS[question].get("estimand") == "interventional"
+    joined = QUESTIONS[question].get("estimand") == "interventional" or question in SETTINGS
     return not joined or kind in (MINIMAL, REGRESSION)
 
 
-def pairs(methods):
+def pairs(methods, questions=QUESTIONS):
     """Every question with each (model, options of fit) that it has."""
     return pytest.mark.parametrize(
         ("question", "kind", "options"),
         [
             pytest.param(question, kind, options, id=f"{question}-{kind.__name__[:4]}-{options}")
-            for question in QUESTIONS
+            for question in questions
             for kind, options in methods
             if applies(question, kind)
         ],
@@ -113,6 +127,7 @@ def draw(n=800, seed=0):
         w=rng.uniform(0.5, 2, n),
         time=rng.exponential(size=n) * np.exp(-0.2 * m),
         status=rng.binomial(1, expit(0.8 - 0.4 * m)) * rng.choice([1, 1, 2], n),
+        dose=0.4 * d + 0.2 * x1 + rng.normal(size=n),
     )
 
 
@@ -212,7 +227,7 @@ def problems(result, data):
         )
 
 
-@pairs([(MINIMAL, {}), (CBPS, {"overidentified": False}), (REGRESSION, {})])
+@pairs([(MINIMAL, {}), (CBPS, {"overidentified": False}), (REGRESSION, {})], PLAIN)
 def test_exact_balance(question, kind, options):
     result = fitted(question, kind, **options)
     for weights, terms, target in problems(result, DATA):
@@ -221,7 +236,7 @@ def test_exact_balance(question, kind, options):
     assert result.balance()["after"].max() < 1e-7
 
 
-@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("question", PLAIN)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 1000), tolerance=st.floats(0.01, 0.2))
 def test_the_dual_solves_the_primal(question, seed, tolerance):
@@ -284,7 +299,9 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     )
     assert (pooled.bse[varying] > 0.8 * result.bse[varying]).all()
     ratios = result.effects("ratio")["estimate"]
-    plain = [name for name in names if not name.startswith("PE") and "remainder" not in name]
+    plain = [
+        name for name in names if not name.startswith(("PE", "INT")) and "remainder" not in name
+    ]
     assert_allclose(np.sign(ratios - 1)[plain], np.sign(result.params)[plain])
     unless_refused(estimand == "surrogate", result.proportion_mediated)
     assert (result.links().dropna().std_err > 0).all()
@@ -295,7 +312,9 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
         # It rejects wherever the t test clearly does.
         assert (own[result.pvalues[own.index] < 0.003] < 0.05).all()
     bounds = unless_refused(
-        estimand in ("controlled", "surrogate") or "horizon" in QUESTIONS[question],
+        estimand in ("controlled", "surrogate")
+        or question in SETTINGS
+        or "horizon" in QUESTIONS[question],
         lambda: result.sensitivity(0, 0, benchmark="x1"),
     )
     if bounds is not None:
@@ -337,7 +356,7 @@ def test_comparisons_groups_refits_tolerance_rules_and_plots(question):
 def test_linear_learners_come_close_to_the_linear_fit_and_are_saved(question, kind, options):
     model = shared(question, kind)
     result = unless_refused(
-        not applies(question, CBPS),
+        not model.labels.estimand.plain_chains,
         lambda: model.fit(outcome_learner=LinearRegression(), n_folds=3, rng=0, **options),
     )
     if result is not None:
