@@ -173,7 +173,9 @@ class Estimate:
         for mean, last in self.stages.items():
             # The weights' derivative may just have run the same regressions.
             residuals = tapes[mean].residuals
-            if not (same and residuals):
+            if self._local and self.model.family == "gaussian" and len(self._fitted_bases) == 1:
+                residuals = {s.step.task.position: np.asarray(s.values) for s in last}
+            elif not (same and residuals):
                 residuals.update(self._residuals(last, 0.0))
             for task in (stage.step.task for stage in last):
                 step = task.position
