@@ -133,4 +133,6 @@ def test_cell(option, estimand, answer):
         plt.close(found)
     else:
         frame = found.summary_frame() if hasattr(found, "summary_frame") else found
+        # Under one slope for each term, a remainder is zero and has no test.
+        frame = frame.query("std_err > 0") if option == "interaction=False" else frame
         assert len(frame) and frame.notna().all(axis=None)

@@ -41,7 +41,8 @@ class Exposure(NamedTuple):
             )
         if estimand.question.alters:
             raise NotApplicableError(
-                f"sensitivity() does not apply to estimand={estimand.question.kind!r} with a dose, a "
+                f"sensitivity() does not apply to estimand={estimand.question.kind!r} "
+                "with a dose, a "
                 "moderator or interaction=False: the bounds are for weights that stand in for an "
                 "arm's rows. Compare arms, within groups from fit_by if need be; or use e_values()."
             )

@@ -146,7 +146,8 @@ def _dose_calls(coded: Labelled) -> str:
         low, high, which = values.min(), values.max(), "its ends"
     return (
         f"To compare everyone at one dose with everyone at another, add doses=({label(low)}, "
-        f"{label(high)}), {which}. To raise everyone's own dose, add shift={float(f'{values.std() / 4:.1g}'):g}."
+        f"{label(high)}), {which}. To raise everyone's own dose, add "
+        f"shift={float(f'{values.std() / 4:.1g}'):g}."
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from statsmed._options import counted, is_number, listed
+from statsmed._options import is_number, listed
 from statsmed.data import dtypes
 from statsmed.data.dtypes import Levels
 from statsmed.design.asked import label, rounded
@@ -50,7 +50,8 @@ def read_held(spec: Specification, placed: Placement) -> dict[str, Held]:
         dose = _read(spec.treatment, spec, placed)
         if dose.levels is not None:
             raise DataError(
-                f"A dose must be numeric, but {spec.treatment} holds {listed(map(repr, dose.levels), 3)}. "
+                f"A dose must be numeric, but {spec.treatment} holds "
+                f"{listed(map(repr, dose.levels), 3)}. "
                 "Convert it with pd.to_numeric, or compare its levels with control= and treated=."
             )
         found["dose"] = replace(dose, values=asked.doses)
@@ -178,9 +179,7 @@ def _sparse(held: Held, values: Array, where: str) -> list[str]:
         if not near and held.levels is not None:
             raise DataError(f"No row of {where} has {name}. Choose other levels, or merge them.")
         if near < _FEW_NEAR:
-            faults.append(
-                f"Only {counted(near, 'row')} of {where} {'is' if near == 1 else 'are'} at or near {name}."
-            )
+            faults.append(f"Few rows of {where} are at or near {name} ({near}).")
     return faults
 
 

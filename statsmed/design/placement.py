@@ -143,6 +143,7 @@ def _held_levels(factor: Factor, values: Values, rows: Rows, known: Array) -> dt
         raise DataError(
             f"The mediator {factor.name} has {len(coded.levels)} values, and a controlled effect "
             f"needs rows at each, so at most {_MAX_LEVELS}. Choose values to hold it at with "
-            "mediator_at=, cut it into a few levels with pd.cut or pd.qcut, or use estimand='natural'."
+            "mediator_at=, cut it into a few levels with pd.cut or pd.qcut, or use "
+            "estimand='natural'."
         )
     return coded

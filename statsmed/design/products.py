@@ -92,7 +92,7 @@ def expanded(
 
 
 def _straight(terms: Terms, held: dict[str, Held]) -> Terms:
-    lines = {(own.variable,): own.line for own in held.values()}
+    lines: dict[tuple[Hashable, ...], Factor] = {(own.variable,): own.line for own in held.values()}
 
     def straighten(block: tuple[Term, ...]) -> tuple[Term, ...]:
         return distinct_terms(

@@ -99,7 +99,8 @@ class Frozen:
                 same = False
             if self.factor.sequential or not same:
                 raise DataError(
-                    f"The term {self.factor.name} depends on the other rows, so it has no value for "
+                    f"The term {self.factor.name} depends on the other rows, so it has no "
+                    "value for "
                     "a row whose dose, mediator or moderator is set. Write its cut points or "
                     "constants as numbers, as in pd.cut(x, [0, 30, 60, 99])."
                 )

@@ -19,7 +19,7 @@ _FAMILIES = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 
 
 class Prediction(NamedTuple):
-    """`fitted` is on all rows under the step's setting, and `residuals` on its own rows as they are.
+    """`fitted` is on all rows under the step's setting; `residuals` are on its rows as they are.
 
     Only `regression` moves with them.
     """

@@ -359,7 +359,8 @@ class MediationModel(Saveable, Model):
     def _method(self, scheme: Scheme, estimator: str, outcome_family: Any) -> Method:
         if self.labels.question.alters and not scheme.joins_parents:
             raise NotApplicableError(
-                f"With estimand={self.labels.question.kind!r}, this question sets a dose, a mediator "
+                f"With estimand={self.labels.question.kind!r}, this question sets a "
+                "dose, a mediator "
                 "or a moderator to a value, and no score tells such rows from the others. Use "
                 "MinimalWeightsMediation or RegressionMediation."
             )

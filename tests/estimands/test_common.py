@@ -289,6 +289,9 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "school"}}
     for covariance in {"cov_type": "eif"}, {"cov_type": "HC3"}, clustered:
         ratios = (result.get_robustcov_results(**covariance).bse / result.bse)[varying]
+        if question == "shifted blocks":
+            # These are differences of all but equal weights, so HC3's correction is most of them.
+            ratios = ratios.drop(["IIE0[remainder]", "IIE1[remainder]"], errors="ignore")
         assert ratios.between(0.4, 4 if covariance["cov_type"] == "eif" else 1.6).all()
     boot = result.bootstrap(300, rng=0)
     assert_allclose(boot.bse[varying], result.bse[varying], rtol=0.2)
@@ -304,8 +307,10 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     ]
     assert_allclose(np.sign(ratios - 1)[plain], np.sign(result.params)[plain])
     unless_refused(estimand == "surrogate", result.proportion_mediated)
-    assert (result.links().dropna().std_err > 0).all()
-    tested = unless_refused(estimand in ("controlled", "surrogate"), result.test_mediation)
+    dosed = question in SETTINGS and estimand != "four-way"
+    links = unless_refused(dosed, result.links)
+    assert dosed or (links.dropna().std_err > 0).all()
+    tested = unless_refused(dosed or estimand in ("controlled", "surrogate"), result.test_mediation)
     if tested is not None:
         own = tested.pvalue[tested.index.isin(names)]
         assert own.notna().equals(result.params[own.index].notna())

@@ -158,3 +158,26 @@ def test_warnings_and_scores():
         build(REGRESSION, data=DATA.assign(x2=DATA.x1**2), treatment="t", moderator="x1").fit()
     with pytest.raises(statsmed.NotApplicableError, match="Use MinimalWeightsMediation"):
         build(CBPS, doses=(0, 1)).fit()
+
+
+@pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
+@pytest.mark.parametrize(
+    ("kind", "call", "options"),
+    [
+        (MINIMAL, {"doses": (0, 1), "moderator": "g"}, {"outcome_family": "binomial"}),
+        (MINIMAL, {"shift": 0.2, "outcome_covariates": "x3"}, {"tolerance": "sharp"}),
+        (REGRESSION, {"treatment": "t", "missing": "weight"}, {"interaction": False}),
+    ],
+)
+def test_influence_is_the_derivative(kind, call, options):
+    data = DATA.assign(y=(DATA.y + 3 * DATA.x4 > 1).astype(float).mask(DATA.index % 9 == 0))
+    rng = np.random.default_rng(0)
+    weights, direction = rng.uniform(1, 2, len(data)), rng.normal(size=len(data))
+    down, result, up = (
+        build(kind, data=data, sample_weights=weights * np.exp(h * direction), **call).fit(
+            **options
+        )
+        for h in (-1e-5, 0, 1e-5)
+    )
+    expected = direction[result.influence.index] @ result.influence / result.nobs
+    assert_allclose((up.params - down.params) / 2e-5, expected, atol=1e-4 * expected.abs().max())
