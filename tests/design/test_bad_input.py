@@ -38,7 +38,7 @@ def test_a_treatment_that_is_not_binary(model, data):
         (cycle(0, 1, 2, 2), 1, r"0 \(50 rows\), 1 \(50 rows\), 2 \(100 rows\)"),
         (cycle("Yes", "yes "), "Yes", r"'Yes' \(100 rows\), 'yes ' \(100 rows\)"),
         (cycle("Yes", "yes ", "No", "No"), "Yes", r"'No' \(100 rows\).*'yes ' \(50 rows\)"),
-        (data["w"], None, "192 more"),
+        (data["w"], None, r"200 values.*doses=.*shift="),
         (cycle("yes", "no"), "Yes", "treated='Yes' is not a level"),
         (cycle(1, 2), True, "treated=True is not a level"),
         (cycle(1, 2), pd.NA, "is not a level"),
