@@ -119,6 +119,7 @@ def our_matrix(terms):
     """Before the basis is made, which leaves constant columns out."""
     unused = "treated control intermediates sample_weights outcome_data outcome_covariates"
     unused += " outcome_mediators horizon measure censoring"
+    unused += " doses shift dose_terms mediator_at moderator moderator_at"
     call = {"treatment": "d", "mediators": "m", "estimand": "natural", "target": "all"}
     spec = calls.from_formula(
         f"y ~ {terms}", DATA, globals(), missing="drop", **call, **dict.fromkeys(unused.split())
