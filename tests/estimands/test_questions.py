@@ -239,7 +239,7 @@ CONTROLLED = {"estimand": "controlled"}
         ({"treatment": "arm", "treated": "drug"}, DataError, "control='placebo'"),
         ({"treatment": "arm", "control": "Placebo"}, DataError, "not a level"),
         ({"treatment": "arm", "control": "drug", "treated": "drug"}, DataError, "Name two arms"),
-        ({"treatment": "school", "control": 0}, DataError, "continuous.*pd.cut"),
+        ({"treatment": "school", "control": 0}, DataError, "continuous.*doses="),
         ({"treatment": "arm", "control": "drug", "target": "treated"}, OptionError, "ambiguous"),
         ({"target": "treat"}, OptionError, "Did you mean 'treated'"),
         ({"target": "x1"}, DataError, "True or False"),
