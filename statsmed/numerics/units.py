@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,24 @@ class Clusters:
         """Clusters less strata, among those that have rows."""
         occupied = self.strata[np.bincount(self.codes, minlength=self.count) > 0]
         return max(len(occupied) - len(np.unique(occupied)), 1)
+
+    def by_size(self, rows: slice) -> list[Array]:
+        """For each size of cluster, a table of positions within `rows`, a line for each cluster."""
+        if (key := (rows.start, rows.stop)) not in self._tables:
+            codes = self.codes[rows]
+            # Narrow codes are sorted by radix.
+            order = np.argsort(codes.astype(np.min_scalar_type(self.count)), kind="stable")
+            sizes = np.bincount(codes)
+            starts = np.cumsum(sizes) - sizes
+            self._tables[key] = [
+                order[starts[sizes == size, None] + np.arange(size)]
+                for size in np.unique(sizes[sizes > 0])
+            ]
+        return self._tables[key]
+
+    @cached_property
+    def _tables(self) -> dict[tuple[int, int], list[Array]]:
+        return {}
 
     def total(self, values: Iterable[Array], rows: slice = slice(None)) -> Array:
         """Sum each row of `values` within clusters."""

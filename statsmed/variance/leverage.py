@@ -7,36 +7,52 @@ import numpy as np
 from statsmed.numerics.linalg import SATURATED, Array, Projection
 from statsmed.numerics.units import Clusters
 
-_BATCH_CELLS = 2_000_000
+_BATCH_CELLS = 60_000
+# Below this total leverage in a cluster, a few terms of a power series reach the last digits.
+_SLIGHT = 0.1
+_LAST_DIGITS = 1e-11
 
 
 def cluster_factors(projection: Projection, clusters: Clusters) -> tuple[Array, int]:
     """Row factors that apply ``(I - H_gg) ** -1/2`` to each cluster's weighted residual sum.
 
     With whitened rows Z and weights k in a cluster, they are ``1 + Z f(Z' k Z) Z' k``, where
-    ``f(h) = ((1 - h) ** -1/2 - 1) / h``. Clusters of one size are decomposed together.
+    ``f(h) = ((1 - h) ** -1/2 - 1) / h``. Clusters of one size are worked out together.
     """
-    matrix, weights = projection.matrix[projection.rows], projection.weights
-    codes = clusters.codes[projection.rows]
-    order = np.argsort(codes, kind="stable")
-    _, starts, sizes = np.unique(codes[order], return_index=True, return_counts=True)
+    whitened, weights = projection.matrix[projection.rows] @ projection.root, projection.weights
     factors, n_saturated = np.ones(len(weights)), 0
-    for size in np.unique(sizes):
-        members = order[starts[sizes == size, None] + np.arange(size)]
-        n_batches = min(len(members), 1 + members.size * matrix.shape[1] // _BATCH_CELLS)
-        for batch in np.array_split(members, n_batches):
-            whitened = matrix[batch] @ projection.root
-            roots = np.sqrt(weights[batch])
-            left, singular, right = np.linalg.svd(whitened * roots[..., None], full_matrices=False)
-            saturated = singular**2 > SATURATED
-            n_saturated += int(saturated.any(axis=1).sum())
-            kept = np.sqrt(1 - np.where(saturated, 0, singular**2))
-            gains = np.where(saturated, 0, singular / (kept * (1 + kept)))
-            amounts = gains * np.einsum("gij,gi->gj", left, roots)
-            factors[batch] += np.einsum(
-                "gik,gk->gi", whitened, np.einsum("gj,gjk->gk", amounts, right)
-            )
+    for members in clusters.by_size(projection.rows):
+        step = 1 + _BATCH_CELLS // (members.shape[1] * whitened.shape[1])
+        for batch in (members[start : start + step] for start in range(0, len(members), step)):
+            rows, own = whitened.take(batch, axis=0), weights[batch]
+            large = np.einsum("gi,gi->g", np.einsum("gik,gik->gi", rows, rows), own) > _SLIGHT
+            if large.any():
+                factors[batch[large]], count = _by_decomposition(rows[large], own[large])
+                n_saturated += count
+                batch, rows, own = batch[~large], rows[~large], own[~large]
+            factors[batch] = _by_series(rows, own)
     return factors, n_saturated
+
+
+def _by_series(whitened: Array, weights: Array) -> Array:
+    term, total, power = np.ones_like(weights), np.ones_like(weights), 0
+    while np.abs(term).max(initial=0) > _LAST_DIGITS:
+        power += 1
+        sums = (weights * term)[:, None] @ whitened
+        term = (whitened @ sums.transpose(0, 2, 1))[..., 0] * (1 - 0.5 / power)
+        total += term
+    return total
+
+
+def _by_decomposition(whitened: Array, weights: Array) -> tuple[Array, int]:
+    roots = np.sqrt(weights)
+    left, singular, right = np.linalg.svd(whitened * roots[..., None], full_matrices=False)
+    saturated = singular**2 > SATURATED
+    kept = np.sqrt(1 - np.where(saturated, 0, singular**2))
+    gains = np.where(saturated, 0, singular / (kept * (1 + kept)))
+    amounts = gains * np.einsum("gij,gi->gj", left, roots)
+    added = np.einsum("gik,gk->gi", whitened, np.einsum("gj,gjk->gk", amounts, right))
+    return 1 + added, int(saturated.any(axis=1).sum())
 
 
 def stratified_factors(projection: Projection, clusters: Clusters) -> tuple[Array, int]:
