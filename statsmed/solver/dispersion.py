@@ -47,7 +47,7 @@ class Conjugate(Protocol):
         """``sum(base * rho)`` up to a constant, the weights ``base * rho'``, and their slopes."""
 
 
-class _Entropy:
+class Entropy:
     """f(r) = r log r - r + 1."""
 
     signed = False
@@ -142,7 +142,7 @@ def conjugate_of(dispersion: str | Dispersion, nonnegative: bool = True) -> Conj
             f"methods penalty, slope, curvature and inverse_slope; got {dispersion!r}."
         )
     named: dict[str, Conjugate] = {
-        "entropy": _Entropy(),
+        "entropy": Entropy(),
         "quadratic": _Quadratic(signed=not nonnegative),
         "hyperbolic": _Hyperbolic(),
     }

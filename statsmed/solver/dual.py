@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmed.errors import EstimationError
-from statsmed.numerics.linalg import Array, sweep_blocks
+from statsmed.numerics.linalg import Array, gram, sweep_blocks
 from statsmed.solver.constraints import Constraints
 from statsmed.solver.dispersion import Conjugate
 from statsmed.solver.hessians import Hessians, Subsample
@@ -70,7 +70,7 @@ class Problem:
     conjugate: Conjugate
 
     def solve(self, start: Dual | None = None) -> Solution:
-        subsample = Subsample.of(self.matrix)
+        subsample = self._subsample()
         with np.errstate(all="ignore"):
             if start is None or len(start.multipliers) != len(self.constraints.tolerances):
                 start = None if subsample is None else self._rough_solution(subsample)
@@ -82,6 +82,12 @@ class Problem:
                     if failure.certain:
                         raise
             return self._iterate(self._uniform(), subsample, _AIM, _MAX_ITERATIONS)
+
+    def _subsample(self) -> Subsample | None:
+        return Subsample.of(self.matrix)
+
+    def _hessian(self, curvature: Array) -> Array:
+        return gram(self.matrix, curvature)
 
     def _uniform(self) -> Dual:
         coefficients = np.zeros(len(self.target))
@@ -105,7 +111,7 @@ class Problem:
         self, start: Dual, subsample: Subsample | None, aim: float, max_iterations: int
     ) -> Solution:
         point: _Point | None = self._evaluate(start)
-        hessians = Hessians(self.matrix, subsample)
+        hessians = Hessians(self.matrix, subsample, self._hessian)
         limit, previous = aim / (2 + len(self.target) ** 0.5), np.inf
         for iteration in range(max_iterations):
             if point is None or not np.isfinite(point.value):
@@ -179,8 +185,12 @@ class Problem:
         """Whether the coefficients separate the target from every weighted mean of the rows."""
         coefficients = point.dual.coefficients
         needed = self.target @ coefficients - point.penalty
-        indices = self.matrix @ coefficients
+        highest, spread = self._reach(self.matrix @ coefficients)
         margin = 1e-9 * np.abs(coefficients).sum()
         if self.conjugate.signed:
-            return bool(np.ptp(indices) < margin and indices[0] < needed - 1e3 * margin)
-        return bool(indices.max() < needed - margin)
+            return bool(spread < margin and highest < needed - 1e3 * margin)
+        return bool(highest < needed - margin)
+
+    def _reach(self, indices: Array) -> tuple[float, float]:
+        """The largest mean that positive weights can give, and the range that weights can use."""
+        return indices.max(), np.ptp(indices)

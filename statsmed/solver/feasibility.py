@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import linprog
 
 from statsmed.errors import ConvergenceError
 from statsmed.numerics.linalg import Array, gram
+from statsmed.solver.dual import NoSolution, Problem
 
 # Relaxed tolerances exceed the least by this factor: at the least, few rows have any weight.
 MARGIN = 1.2
@@ -64,12 +66,29 @@ def find_shortfall(
         if programme.fun <= 0 or not len(entering):
             break
         chosen = np.concatenate([chosen, entering])
-    blame = np.abs(prices)
+    return Shortfall(max(float(programme.fun), 0.0), _ranked(np.abs(prices)))
+
+
+def search_shortfall(problem: Callable[[float], Problem], enough: float) -> Shortfall:
+    """The same to a few percent, by bisection, where a programme would need a row for each group.
+
+    `problem` adds an amount to every tolerance, and adding `enough` makes it feasible.
+    """
+    low, high, blame = _SMALLEST_RELAXATION, max(enough, _SMALLEST_RELAXATION), np.zeros(0)
+    while high > 1.03 * low:
+        middle = math.sqrt(low * high) if low > _SMALLEST_RELAXATION else high / 4
+        try:
+            blame, high = np.abs(problem(middle).solve().dual.multipliers), middle
+        except NoSolution:
+            low = middle
+            if low <= _SMALLEST_RELAXATION:
+                break
+    return Shortfall(high if low > _SMALLEST_RELAXATION else 0.0, _ranked(blame))
+
+
+def _ranked(blame: Array) -> tuple[int, ...]:
     ranked = np.argsort(-blame, kind="stable")
-    return Shortfall(
-        max(float(programme.fun), 0.0),
-        tuple(int(j) for j in ranked if blame[j] > 1e-3 * blame.max()),
-    )
+    return tuple(int(j) for j in ranked if blame[j] > 1e-3 * blame.max())
 
 
 def _affine_frame(matrix: Array) -> Array:

@@ -6,6 +6,7 @@ time and never accuracy.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,10 @@ class Subsample(NamedTuple):
 
 
 class Hessians:
-    def __init__(self, matrix: Array, subsample: Subsample | None) -> None:
-        self.matrix, self.subsample = matrix, subsample
+    def __init__(
+        self, matrix: Array, subsample: Subsample | None, exact: Callable[[Array], Array]
+    ) -> None:
+        self.matrix, self.subsample, self.exact = matrix, subsample, exact
         self.shortcuts = _is_costly(matrix)
         self.slow_steps = 0
         self.last: tuple[Array, Array, Array] | None = None
@@ -67,7 +70,7 @@ class Hessians:
             hessian = _bfgs(self.last[0], coefficients - self.last[1], gap - self.last[2])
         else:
             if self.subsample is None:
-                hessian = gram(self.matrix, curvature)
+                hessian = self.exact(curvature)
             else:
                 rows, part = self.subsample
                 hessian = gram(part, curvature[rows]) * (len(self.matrix) / len(rows))
