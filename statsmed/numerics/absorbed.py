@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statsmed.numerics.linalg import SATURATED, Array, Projection, gram, row_blocks
+from statsmed.numerics.linalg import Array, Projection, gram
 
 # A column with no more of its square within the groups has only rounding error there.
 _CONSTANT = 1e-12
@@ -114,31 +114,3 @@ class Within(Projection):
         slopes = self.solve(moments)
         within = self.weights * self._centred(self.matrix[self.rows] @ slopes)
         return within + (self.gram[0] @ slopes) * self.neutral
-
-    def whitened(self, rows: slice = slice(None)) -> Array:
-        return super().whitened(rows) - self._whitened_means.take(self._own.codes[rows], axis=0)
-
-    @cached_property
-    def _whitened_means(self) -> Array:
-        return self._means @ self.root
-
-    def held(self, units: Array | None = None) -> Array:
-        """Each row's leverage on its group's effect, or that of all its unit's rows in the group."""
-        weights, codes = self.weights, self._own.codes
-        if units is not None:
-            cells = np.unique(codes * (units.max() + 1) + units, return_inverse=True)[1]
-            weights = np.bincount(cells, weights)[cells]
-        return weights * per(1.0, self._masses)[codes]
-
-    def leverages(self) -> Array:
-        """A row that is alone in its group has no residual to restore, and gets zero."""
-        leverages = self.held()
-        alone = leverages > SATURATED
-        for rows in row_blocks(self.matrix[self.rows]):
-            whitened = self.whitened(rows)
-            leverages[rows] += self.weights[rows] * np.einsum("ij,ij->i", whitened, whitened)
-        return np.where(alone, 0, leverages)
-
-    @property
-    def n_absorbed(self) -> int:
-        return int(np.count_nonzero(self._masses)) - 1

@@ -38,7 +38,7 @@ class Profiled(Problem):
 
     def _reach(self, indices: Array) -> tuple[float, float]:
         highest, lowest = self.groups.largest(indices), -self.groups.largest(-indices)
-        return self.groups.shares @ highest, (highest - lowest).max()
+        return float(self.groups.shares @ highest), (highest - lowest).max()
 
     @cached_property
     def _masses(self) -> Array:

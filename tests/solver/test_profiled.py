@@ -29,7 +29,9 @@ def test_the_weights_are_those_of_dummies(dispersion, tolerance):
     wide = np.hstack([MATRIX, np.eye(15)[CODES, 1:]])
     constraints = Constraints.of(np.eye(18)[:, 1:], np.pad(np.full(3, tolerance), (0, 14)))
     expected = Problem(wide, BASE, np.append(target, SHARES[1:]), constraints, conjugate).solve()
-    assert_allclose(profiled(target, tolerance, conjugate).solve().weights, expected.weights, atol=1e-9)
+    assert_allclose(
+        profiled(target, tolerance, conjugate).solve().weights, expected.weights, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("dispersion", CONJUGATES[:3])
