@@ -38,6 +38,7 @@ def draw(seed):
         half=np.arange(500) % 2,
         school=rng.integers(50, size=500),
         w=rng.uniform(1, 2, 500),
+        village=np.arange(500) % 41,
         time=rng.exponential(size=500),
         event=rng.random(500) < 0.7,
     )
@@ -46,12 +47,14 @@ def draw(seed):
 DATA, OTHER = draw(0), draw(1)
 
 
-def build(estimand, kind=statsmed.MinimalWeightsMediation, outcome="risk", data=DATA, **call):
+def build(
+    estimand, kind=statsmed.MinimalWeightsMediation, outcome="risk", data=DATA, after="", **call
+):
     call = {"treatment": "d", "mediators": MEDIATORS.get(estimand, ["z", "m"])} | call
     call |= {"mediator_at": 0} if estimand == "four-way" else {}
     if estimand == "surrogate":
         data, call["outcome_data"] = data.drop(columns=["risk", "lost", "time", "event"]), OTHER
-    return kind.from_formula(f"{outcome} ~ x1", data, estimand=estimand, **call)
+    return kind.from_formula(f"{outcome} ~ x1 {after}", data, estimand=estimand, **call)
 
 
 def reloaded(result):
@@ -94,6 +97,8 @@ ATTEMPTS = {
     'missing="weight"': building(outcome="lost", missing="weight"),
     "sample_weights=": building(sample_weights="w"),
     'cov_type="cluster"': fitting(cov_type="cluster", cov_kwds={"groups": "school"}),
+    "groups=[a, b]": fitting(cov_type="cluster", cov_kwds={"groups": ["school", "village"]}),
+    "fixed_effects=": building(after="| half"),
     "Surv()": building(outcome="Surv(time, event)", horizon=1),
     "outcome_family=": fitting(outcome_family="binomial"),
     "outcome_learner=": fitting(outcome_learner=LinearRegression(), n_folds=2, rng=0),

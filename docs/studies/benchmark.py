@@ -72,14 +72,16 @@ def ols(data: pd.DataFrame) -> pd.Series:
     return smf.ols(f"y ~ d + m + {covariates(data)}", data).fit(cov_type="HC0").bse
 
 
-def fastest(*works: Work, repeats: int = 3) -> list[float]:
+def fastest(
+    *works: Work, repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     best = [np.inf] * len(works)
     for _ in range(repeats):
         for position, work in enumerate(works):
             gc.collect()
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[position] = min(best[position], time.perf_counter() - start)
+            best[position] = min(best[position], clock() - start)
     return best
 
 
@@ -286,6 +288,57 @@ def dose_rows() -> Iterator[Row]:
     yield Row("20 doses, n = 1e5", "two doses, times 13 for the steps", curve, 13 * two)
 
 
+def summary_rows() -> Iterator[Row]:
+    """In CPU time, from the formula to the summary, with its check of the formula."""
+    for size, repeats in ("1e3", 20), ("1e5", 7), ("1e6", 2):
+        data = make_data(n := int(float(size)))
+        data["g"] = np.random.default_rng(1).permutation(n) // 20
+        formula, options = f"y ~ d + m + {covariates(data)}", {"cov_type": "cluster"}
+        options |= {"cov_kwds": {"groups": data["g"]}}
+        cases = [("summary", "", {}, {"cov_type": "HC0"})]
+        cases += [("summary, clusters of 20", "clustered ", options, options)] * (n > 1000)
+        for name, kind, ours, theirs in cases:
+            times = fastest(
+                lambda d=data, o=ours: analysis(d, **o).summary(),
+                lambda d=data, f=formula, o=theirs: smf.ols(f, d).fit(**o).summary(),
+                repeats=repeats,
+                clock=time.process_time,
+            )
+            yield Row(f"{name}, n = {size}", f"{kind}`smf.ols` and its summary", *times)
+
+
+def make_panel(n: int) -> pd.DataFrame:
+    data, (firm, year) = make_data(n, 10), np.divmod(np.arange(n), 20)
+    effects = np.random.default_rng(1).normal(size=n // 20)[firm] + year / 20
+    return data.assign(firm=firm, year=year, m=data["m"] + effects, y=data["y"] + effects)
+
+
+def panel_rows() -> Iterator[Row]:
+    """In CPU time. Groups of 20 years, and 10 covariates."""
+    import pyfixest
+
+    def ours(data: pd.DataFrame) -> Work:
+        formula, build = f"y ~ {covariates(data)} | firm + year", statsmed.MinimalWeightsMediation
+        return lambda: (
+            build.from_formula(formula, data, treatment="d", mediators="m").fit().summary()
+        )
+
+    small, data = make_panel(100_000), make_panel(1_000_000)
+    formula = f"y ~ d + m + {covariates(data)} | firm + year"
+    tenth, whole, theirs = fastest(
+        ours(small),
+        ours(data),
+        lambda: pyfixest.feols(formula, data, vcov={"CRV1": "firm"}).tidy(),
+        repeats=2,
+        clock=time.process_time,
+    )
+    name = "summary, 50,000 firms and 20 years, n = 1e6"
+    yield Row(name, "clustered `pyfixest.feols`", whole, theirs)
+    yield Row("the same", "5,000 firms, n = 1e5", whole, tenth)
+    peaks = peak_megabytes(ours(data)), peak_megabytes(ours(small))
+    yield Row("the same, memory", "5,000 firms, n = 1e5", *peaks, "MB")
+
+
 def scaling_rows() -> Iterator[Row]:
     seconds, peaks = [], []
     for n in 1_000_000, 10_000_000:
@@ -306,6 +359,8 @@ ROWS = {
     "estimands": estimand_rows,
     "survival": survival_rows,
     "doses": dose_rows,
+    "summaries": summary_rows,
+    "panels": panel_rows,
     "learners": learner_rows,
     "tuning": tuning_rows,
     "cbps": cbps_rows,

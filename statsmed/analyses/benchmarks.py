@@ -219,11 +219,9 @@ def _link(long: Weights, short: Weights) -> float:
     for total, task in zip(left, (long.task, short.task), strict=True):
         for rows in (own.task.rows for own in arms):
             covariates = task.sample.regression(rows, 0, task.basis)
-            explained = (
-                covariates.root.T
-                @ (covariates.matrix[rows].T * covariates.weights)
-                @ mediators[rows]
-            )
-            total += gram(mediators[rows], covariates.weights) - explained.T @ explained
+            residuals = [
+                covariates.residuals(own, covariates.coefficients(own)) for own in mediators[rows].T
+            ]
+            total += gram(np.reshape(residuals, (-1, rows.stop - rows.start)).T, covariates.weights)
     root = inverse_root(left[1])
     return 1 - float(np.linalg.eigvalsh(root.T @ left[0] @ root).min(initial=1))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmed._options import Seed, check_choice, check_count, check_range, generator
-from statsmed.errors import EstimationError, FailedReplicatesWarning, Note
+from statsmed.errors import EstimationError, FailedReplicatesWarning, NotApplicableError, Note
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Method, Record
 from statsmed.means.estimate import Estimate
@@ -90,6 +90,11 @@ def replicate(
         return Replicates(
             fit.means + generator(rng).standard_normal((reps, len(root))) @ root, {}, []
         )
+    if (clusters := record.rows.clusters) is not None and clusters.crossed is not None:
+        raise NotApplicableError(
+            "Refits draw whole clusters, and under two-way clusters no row has just one. Use "
+            "method='multiplier', which follows the two-way covariance."
+        )
     estimate = record.estimate
     method_alone = fit.method.take(np.arange(len(estimate.sample)))
     refit = Refit(
@@ -97,7 +102,7 @@ def replicate(
         replace(estimate.sample),
         record.estimand,
         replace(method_alone, scheme=method_alone.scheme.for_refits(estimate.weighting)),
-        record.rows.clusters,
+        clusters,
         method == "exponential",
         frozenset(estimate.blind_rows),
     )

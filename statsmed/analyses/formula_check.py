@@ -15,13 +15,15 @@ from scipy.special import ndtr, stdtrit
 from statsmed.fitting.record import Record
 from statsmed.means.estimate import Stage
 from statsmed.numerics.linalg import Array, Projection, gram
+from statsmed.variance.two_way import combined
 from statsmed.weights.steps import Weights
 
 # A move counts from so many of its own standard errors, and so many of the effect's.
 _EVIDENT, _LARGE = 2.2, 0.75
 _MOST_TERMS, _ROWS_PER_TERM = 24, 12
-# One row in so many is used, but no fewer than these in a step.
-_THINNING, _ENOUGH_ROWS = 8, 1000
+# One row in so many is used, but in a step no fewer than the first, nor more than the second.
+_THINNING, _ENOUGH_ROWS, _MOST_ROWS = 8, 1000, 25_000
+_MANY_GROUPS = 200
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ def moved_effects(record: Record) -> list[str]:
                 steps[position] = _step(stage.step)
         moves[mean] = _move(stages, steps, influence[mean])
     contrasts, clusters = estimand.contrasts, record.rows.clusters
-    scores = influence if clusters is None else clusters.total(influence)
+    by_way = [influence] if clusters is None else [way.total(influence) for way in clusters.ways]
+    scores = by_way[0] if len(by_way) == 1 else combined(*by_way)
     errors = np.sqrt(np.maximum(((contrasts @ (scores @ scores.T)) * contrasts).sum(axis=1), 0))
     evident = stdtrit(record.inference.covariance.max_df if clusters else np.inf, ndtr(_EVIDENT))
     least = np.maximum(evident * errors, _LARGE * record.estimates.errors(contrasts))
@@ -62,15 +65,19 @@ def moved_effects(record: Record) -> list[str]:
     return list(compress(estimand.names, known & (np.abs(contrasts @ moves) > least)))
 
 
-def _thinned(rows: slice, weights: Array) -> tuple[Array, Array]:
+def _thinned(rows: slice, weights: Array, groups: Array | None) -> tuple[Array, Array]:
     """Some of the rows, with weights that sum to one. A step and its child take the same."""
-    count = min(len(weights), max(len(weights) // _THINNING, _ENOUGH_ROWS))
+    count = min(len(weights), max(len(weights) // _THINNING, _ENOUGH_ROWS), _MOST_ROWS)
     # At random, since any fixed stride may match a pattern in the rows' order.
     picks = (
         np.arange(count)
         if count == len(weights)
         else np.sort(np.random.default_rng(0).choice(len(weights), count, replace=False))
     )
+    # Rows that are alone in their groups would tell nothing, so small groups stay whole.
+    if groups is not None and count < len(weights) and groups.max() > _MANY_GROUPS:
+        chosen = np.random.default_rng(0).random(groups.max() + 1) < count / len(weights)
+        picks = np.flatnonzero(chosen[groups[rows]])
     total = weights[picks].sum()
     return picks + rows.start, weights[picks] / (total if total > 0 else 1)
 
@@ -82,9 +89,10 @@ def _step(own: Weights) -> _Step:
         if task.parents
         else (slice(0, len(sample)), sample.population)
     )
-    (rows, weights), (others, target) = _thinned(task.rows, own.weights), _thinned(*goal)
+    rows, weights = _thinned(task.rows, own.weights, sample.groups)
+    others, target = _thinned(goal[0], goal[1], sample.groups)
     used, gaps = np.append(rows, others), np.append(-weights, target)
-    columns = sample.basis.columns(task.step.blocks)[used]
+    columns = sample.basis.columns(task.step.blocks).T.take(used, axis=1).T
     first, second = np.triu_indices(columns.shape[1] - 1)
     imbalances = np.abs(gram(columns, gaps))[first + 1, second + 1] / np.where(
         first == second, 2**0.5, 1
@@ -94,7 +102,8 @@ def _step(own: Weights) -> _Step:
     if sample.outcome_basis is not sample.basis:
         columns = np.hstack([columns, sample.outcome_basis.columns(task.step.blocks)[used, 1:]])
     matrix = np.hstack([columns, columns[:, first[chosen] + 1] * columns[:, second[chosen] + 1]])
-    return _Step(used, gaps, Projection(matrix, slice(0, len(rows)), sample.shares[rows]))
+    regression = Projection(matrix, slice(0, len(rows)), sample.shares[rows])
+    return _Step(used, gaps, sample.absorbing(regression, used))
 
 
 def _move(stages: list[Stage], steps: dict[int, _Step], influence: Array) -> float:
@@ -105,15 +114,16 @@ def _move(stages: list[Stage], steps: dict[int, _Step], influence: Array) -> flo
         step = steps[stage.step.task.position]
         own = step.regression.rows
         response = stage.values[step.used[own] - stage.step.task.rows.start] + gained
-        fitted = step.regression.matrix @ step.regression.coefficients(response)
-        fits.append((step, fitted, response - fitted[own]))
+        coefficients = step.regression.coefficients(response)
+        fitted = step.regression.matrix @ coefficients
+        fits.append((step, fitted, step.regression.residuals(response, coefficients)))
         gained = fitted[own.stop :]
     # From the population inwards: how the move depends on each regression's responses
     passed = np.zeros(1)
     for step, fitted, residuals in reversed(fits):
         regression, count = step.regression, step.regression.rows.stop
         gradient = np.append(step.gaps[:count], step.gaps[count:] + passed) @ regression.matrix
-        passed = regression.weights * (regression.matrix[:count] @ regression.solve(gradient))
+        passed = regression.loadings(gradient)
         influence[step.used[:count]] += passed * residuals * regression.corrections[0] ** 2
         for part in slice(count), slice(count, None):
             gaps, values = step.gaps[part], fitted[part]

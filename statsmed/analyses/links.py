@@ -16,7 +16,7 @@ from statsmed.numerics.basis import CODED
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.observed import Whole
 from statsmed.variance.contrasts import Estimates
-from statsmed.variance.covariance import Sandwich
+from statsmed.variance.covariance import Factors, Sandwich
 from statsmed.variance.leverage import cluster_factors
 
 
@@ -97,7 +97,7 @@ class Links:
     def _mediator_scores(self) -> list[tuple[Estimates, Array]]:
         options, leverages, found = (
             self.record.covariance_options,
-            dict[int, tuple[Array, int]](),
+            dict[int, Factors](),
             [],
         )
         for estimate in self._mediator_means:
@@ -168,7 +168,9 @@ class Links:
         ]
         shapes = [(own - own.mean()) / (own.std() or 1) for own in map(np.asarray, shapes)]
         matrix = np.column_stack([sample.basis.columns(blocks), *masks[1:], *shapes])
-        return Projection(matrix, slice(None), sample.shares * np.any(masks, axis=0))
+        return sample.absorbing(
+            Projection(matrix, slice(None), sample.shares * np.any(masks, axis=0))
+        )
 
     def _link(
         self,
@@ -184,9 +186,7 @@ class Links:
             factors = cluster_factors(projection, options.clusters)[0] if options.leverage else 1.0
         elif options.kind in ("HC2", "HC3"):
             factors = projection.corrections[0] ** (1 + (options.kind == "HC3"))
-        loadings = projection.weights * (
-            (functionals @ projection.root) @ (projection.matrix @ projection.root).T
-        )
+        loadings = np.array([projection.loadings(own) for own in functionals])
         influence, values = np.empty_like(loadings), np.empty(len(loadings))
         for j, response in enumerate(responses):
             coefficients = projection.coefficients(response)

@@ -68,6 +68,7 @@ def _identity(labels: Labels, fit: Fit, terms: set[str]) -> dict[str, Any]:
         "effects": labels.estimand.names,
         "blocks": [sorted(block) for block in labels.blocks],
         "covariates": sorted(labels.covariates),
+        "fixed effects": labels.fixed_effects and sorted(labels.fixed_effects.names),
         "outcome basis": sorted(labels.outcome_terms or ()),
         "tolerance": fit.method.scheme.fixed_settings(by_step),
         "population": labels.target,

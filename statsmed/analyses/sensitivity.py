@@ -69,7 +69,13 @@ class BiasScale:
     def of(cls, step: Weights, model: OutcomeModel) -> BiasScale:
         task, sample = step.task, step.task.sample
         path, outcome = task.step.after(()), sample.outcome.values
-        return cls(step, model.predict(task, outcome, path, model.terms(sample)))
+        prediction = model.predict(task, outcome, path, model.terms(sample))
+        if task.groups is not None:
+            # Small groups' effects take a share of the residuals that no number of rows dilutes.
+            size, count = len(task.base), int(np.count_nonzero(task.groups.shares))
+            restored = prediction.residuals * np.sqrt(size / max(size - count + 1, 1))
+            prediction = prediction._replace(residuals=restored)
+        return cls(step, prediction)
 
     @property
     def residual_variance(self) -> float:

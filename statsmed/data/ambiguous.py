@@ -113,6 +113,8 @@ def near_duplicates(levels: tuple[Any, ...]) -> list[Any]:
 
 def missing_codes(levels: tuple[Any, ...]) -> list[Any]:
     """Levels that are how other programs write a missing value."""
+    if set(map(type, levels)) == {int}:
+        return []  # This clears many thousand groups at once.
     codes = [level for level in levels if _MISSING_TEXT.fullmatch(_text(level))]
     marks = [level for level in levels if _MARK.fullmatch(_text(level)) and level not in codes]
     if not marks:

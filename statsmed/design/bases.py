@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from statsmed.design import overlap
+from dataclasses import replace
+
+from statsmed.design import fixed_effects, overlap
 from statsmed.design.placement import Placement
 from statsmed.design.screening import checks
 from statsmed.estimands.estimand import Estimand
 from statsmed.formula.levels import with_all_levels
 from statsmed.formula.matrices import Column, check_declared_widths, fill_columns, plan_columns
-from statsmed.formula.parser import Term, Terms
+from statsmed.formula.parser import Term, Terms, variables_of
 from statsmed.numerics.basis import Basis, build_basis
 from statsmed.numerics.linalg import Array
 
@@ -26,6 +28,8 @@ def checked_basis(
     checks.check_outcome(outcome, name, columns, workspace)
     faults = overlap.overlap_faults(estimand, terms, columns, workspace, placed)
     basis = build_basis(workspace, tuple(column.name for column in columns), counts)
+    if placed.groups is not None:
+        basis = _unabsorbed(basis, columns, estimand, placed)
     checks.check_sizes(estimand, placed.cells, basis.widths)
 
     def fill(own: list[Column], block: int) -> Array:
@@ -33,6 +37,26 @@ def checked_basis(
 
     basis, implied = with_all_levels(basis, terms, columns, placed.values, fill)
     return basis, columns + implied, faults
+
+
+def _unabsorbed(
+    basis: Basis, columns: list[Column], estimand: Estimand, placed: Placement
+) -> Basis:
+    """Without the terms that the fixed effects determine, which join the redundant ones."""
+    assert placed.groups is not None and placed.fixed is not None
+    question, known = estimand.question, placed.has_mediators[placed.order]
+    set_ = {question.moderator, question.treatment}
+    set_ |= {question.blocks[-1]} if question.replaced else set()
+    while True:
+        absorbed, involved = fixed_effects.absorbed_terms(basis, placed.groups, known)
+        if not absorbed:
+            return basis
+        used = variables_of(column.term for column in columns if column.name in involved)
+        if unknown := set_.intersection(map(str, used)):
+            raise fixed_effects.unset(unknown, placed.fixed.names[0])
+        gone = {*basis.redundant, *absorbed}
+        basis = basis.without(absorbed)
+        basis = replace(basis, redundant=tuple(own.name for own in columns if own.name in gone))
 
 
 def plain_basis(terms: tuple[Term, ...], placed: Placement) -> Basis:

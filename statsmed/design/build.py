@@ -10,12 +10,13 @@ import numpy as np
 
 from statsmed._options import listed
 from statsmed.data.rows import Rows
-from statsmed.design import overlap
+from statsmed.design import fixed_effects, overlap
 from statsmed.design.alteration import Alterer
 from statsmed.design.bases import checked_basis
 from statsmed.design.follow_up import read_follow_up, with_cox_arms
 from statsmed.design.held import completed, copy_notes, read_held, support_notes
 from statsmed.design.placement import Placement, evaluate_known, place_rows
+from statsmed.design.pooled import sharing_groups
 from statsmed.design.products import expanded
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.design.roles import role_notes
@@ -49,6 +50,8 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     for terms in filter(None, [spec.balanced, spec.regressed]):
         check_declared_widths(terms.all)
     placed, written, notes, alterer = place_rows(spec, selected), spec, list(spec.notes), None
+    if placed.absorbed:
+        spec = fixed_effects.without_absorbed(spec, placed.absorbed)
     if held := read_held(spec, placed):
         placed = replace(placed, question=completed(placed.question, held, spec.asked.shifts))
         notes += support_notes(held, placed) + copy_notes(held, spec, placed)
@@ -99,6 +102,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         basis,
         outcome_basis,
         placed.members,
+        placed.groups,
     )
 
     if follow_up and survival:
@@ -117,7 +121,8 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         )
     notes += [Note(fault, DataWarning) for fault in label_faults]
     notes += _screen(written, placed, sample, labels)
-    return Design(
+    notes += fixed_effects.group_notes(labels, sample)
+    design = Design(
         sample,
         placed.among_used,
         placed.used.rows,
@@ -128,6 +133,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         {str(variable): block for variable, block in spec.balanced.mediator_blocks.items()},
         label_faults,
     )
+    return design if placed.fixed is None else sharing_groups(design)
 
 
 def _outcome(
@@ -156,6 +162,7 @@ def _labels(
         return np.array([np.count_nonzero(codes == arm) for arm in range(len(placed.cells))])
 
     chosen = arms if used.selected is None else arms[used.selected]
+    left = arms[placed.left]
     sizes = count(used.take(arms))
     weights_name = spec.sample_weights if isinstance(spec.sample_weights, str) else "an array"
     return Labels(
@@ -164,7 +171,9 @@ def _labels(
         outcome_range=outcome_range,
         binary=binary,
         survival=survival,
-        covariates=tuple(map(term_name, spec.balanced.covariates)),
+        covariates=tuple(
+            term_name(t) for t in spec.balanced.covariates if t not in spec.fixed_effects
+        ),
         blocks=tuple(tuple(map(term_name, block)) for block in spec.balanced.blocks),
         outcome_terms=tuple(map(term_name, spec.regressed.all)) if spec.regressed else None,
         redundant=redundant,
@@ -176,9 +185,10 @@ def _labels(
         cells=tuple(map(tuple, placed.cells.tolist())),
         n_weightless=len(used.index) - len(placed.order),
         n_armless=len(used.index) - int(sizes.sum()),
-        n_dropped=len(chosen) - len(used.index),
+        n_dropped=len(chosen) - len(left) - len(used.index),
         dropped_by_column=tuple(placed.used.dropped.items()),
-        dropped_by_arm=tuple((count(chosen) - sizes).tolist()),
+        dropped_by_arm=tuple((count(chosen) - count(left) - sizes).tolist()),
+        fixed_effects=placed.fixed,
     )
 
 
@@ -293,5 +303,6 @@ def further_terms(
     for note in parser.notes:
         note.emit()
     # Only rows that lack the mediators hold NaN, and nothing reads them.
-    filled = np.nan_to_num(fill_columns(columns, values, rows, placed.order), copy=False)
+    order = np.sort(placed.among_used).searchsorted(design.order)
+    filled = np.nan_to_num(fill_columns(columns, values, rows, order), copy=False)
     return zip(columns, filled.T[1:], strict=True)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from statsmed._options import check_choice
 from statsmed.data.frames import as_frame, column, has_column, shape_of
-from statsmed.design import blocks, roles, second_sample
+from statsmed.design import blocks, fixed_effects, roles, second_sample
 from statsmed.design.arrays import Joined
 from statsmed.design.asked import HOLDING, Asked, read_asked
 from statsmed.design.specification import Specification
@@ -18,7 +18,7 @@ from statsmed.design.survival import Surv, outcome_of, parse_surv
 from statsmed.errors import DataError, Note, OptionError
 from statsmed.estimands import KINDS
 from statsmed.formula.expressions import Factor
-from statsmed.formula.parser import Parser, Term, Terms
+from statsmed.formula.parser import Parser, Term, Terms, distinct_terms, split_formula
 from statsmed.formula.source import Source
 
 _PREFIXES = {
@@ -52,7 +52,9 @@ def from_formula(formula: str, data: Any, scope: Any, **call: Any) -> Specificat
             raise DataError("moderator must be one column's name, as in moderator='age'.")
         column(frame, moderator, "moderator")
     parser = Parser(Source(second_sample.stacked(frame, call["outcome_data"])), scope)
+    formula, after = split_formula(formula)
     code, covariates = parser.formula(formula)
+    call["fixed_effects"] = parser.fixed_effects(after)
     outcome = parse_surv(code, parser) or parser.factor(code)
     terms = _read_terms(parser.terms, call)
     return _assemble(parser, frame, labelled, outcome, covariates, terms, call)
@@ -97,16 +99,20 @@ def from_arrays(endog: Any, exog: Any, **call: Any) -> Specification:
             return ()
         names, (argument, _, block) = joined.names_in(given), role.partition(" ")
         if names is None:
-            variables = joined.add(given, role, f"{block}_" if block else _PREFIXES[argument])
+            variables = joined.add(
+                given, role, f"{block}_" if block else _PREFIXES.get(argument, "group")
+            )
         else:
             variables = [joined.named(name, covariates) for name in dict.fromkeys(names)]
             taken.update(() if role in ("outcome_covariates", "censoring") else variables)
         return tuple((Factor.of(variable),) for variable in variables)
 
+    groups = () if call["fixed_effects"] is None else read(call["fixed_effects"], "fixed_effects")
     terms, frame = _read_terms(read, call), joined.frame()
     balanced = tuple((Factor.of(name),) for name in covariates if name not in taken)
     parser = Parser(Source(second_sample.stacked(frame, call["outcome_data"])), {})
     labelled = joined.index is not None
+    call["fixed_effects"] = tuple((parser.category(factor),) for (factor,) in groups)
     return _assemble(parser, frame, labelled, outcome, balanced, terms, call)
 
 
@@ -163,6 +169,7 @@ def _assemble(
     notes: list[Note] = list(parser.notes)
 
     def basis(covariates: tuple[Term, ...], named: blocks.Blocks) -> Terms:
+        covariates = distinct_terms(call["fixed_effects"] + covariates)
         found = Terms(covariates)
         for role, block in named.values():
             if not block:
@@ -176,7 +183,7 @@ def _assemble(
     balanced = basis(covariates, named)
     if "outcome_covariates" in terms:
         covariates = terms["outcome_covariates"]["outcome_covariates"][1]
-    regressed = Terms(covariates, balanced.blocks)
+    regressed = Terms(distinct_terms(call["fixed_effects"] + covariates), balanced.blocks)
     if "outcome_mediators" in terms:
         regressed = basis(covariates, blocks.matched(terms["outcome_mediators"], named, call))
     names, second = blocks.names_of(named, balanced, call), call["outcome_data"]
@@ -201,9 +208,11 @@ def _assemble(
                 "target",
                 "sample_weights",
                 "missing",
+                "fixed_effects",
             )
         },
     )
+    fixed_effects.check_question(spec)
     roles.check_roles(replace(spec, asked=Asked(asked.doses)))
     spec = roles.with_settings(spec)
     for own in filter(None, [spec.balanced, spec.regressed]):

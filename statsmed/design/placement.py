@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ import pandas as pd
 from statsmed._options import listed
 from statsmed.data import dtypes
 from statsmed.data.rows import Rows
+from statsmed.design import fixed_effects
 from statsmed.design.arms import Arms, read_arms
+from statsmed.design.record import FixedEffects
 from statsmed.design.sampling import read_sample_weights
 from statsmed.design.screening.labels import read_labels
 from statsmed.design.selection import Completeness, complete_rows
@@ -20,7 +22,7 @@ from statsmed.errors import DataError
 from statsmed.estimands.chains import Question
 from statsmed.formula.expressions import Factor
 from statsmed.formula.factors import Values, evaluate_terms, spread_values, values_at
-from statsmed.formula.parser import Term
+from statsmed.formula.parser import Term, term_name
 from statsmed.numerics.linalg import Array
 
 _MAX_LEVELS = 10
@@ -31,6 +33,8 @@ class Placement:
     """`rows` are the used rows that have weight, and the masks and `values` run over them.
 
     Row i of the sample is row ``order[i]`` of those, and row ``among_used[i]`` of all the used.
+    `groups` codes the `absorbed` term in the sample's order. The frame's rows `left` were in groups
+    that cannot be compared.
     """
 
     used: Completeness
@@ -46,6 +50,10 @@ class Placement:
     members: Array | None
     target: str | None
     question: Question
+    absorbed: Term = ()
+    groups: Array | None = None
+    fixed: FixedEffects | None = None
+    left: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def arranged(self, known: Array) -> Array:
         """Values of the rows that have the outcome, in the sample's order, with zero elsewhere."""
@@ -61,6 +69,80 @@ def place_rows(spec: Specification, selected: Array | None) -> Placement:
     weights = np.ones(len(used.rows.index))
     if spec.sample_weights is not None:
         weights = read_sample_weights(spec.sample_weights, used.rows, spec.source.frame)
+    placed = _place(spec, used, weights)
+    return _within_groups(spec, placed, weights) if spec.fixed_effects else placed
+
+
+def _within_groups(spec: Specification, whole: Placement, weights: Array) -> Placement:
+    """Place again the rows of the groups that have something to compare."""
+    absorbed, codes = fixed_effects.widest(spec, whole.values)
+    _refuse_constants(spec, whole)
+    comparable, lack = _comparable(spec, whole, codes)
+    stays, placed, used = comparable[codes[whole.order]], whole, whole.used
+    if not stays.any():
+        raise DataError(
+            f"All groups of {fixed_effects.name_of(absorbed)} {lack}, so none can be compared "
+            "within itself. Use coarser groups or fewer arms, or use them for clusters alone."
+        )
+    keep = np.ones(len(weights), dtype=bool)
+    keep[whole.among_used] = stays
+    if not stays.all():
+        fewer = used._replace(
+            rows=used.rows.only(keep),
+            has_mediators=used.has_mediators[keep],
+            has_outcome=used.has_outcome[keep],
+        )
+        placed = _place(spec, fewer, weights[keep])
+        _refuse_constants(spec, placed)
+    terms = [absorbed, *(term for term in spec.fixed_effects if term != absorbed)]
+    by_term = [fixed_effects.codes_of(term, placed.values) for term in terms]
+    population = whole.shares * (True if whole.members is None else whole.members)
+    fixed = FixedEffects(
+        names=tuple(map(fixed_effects.name_of, terms)),
+        counts=tuple(int(own.max()) + 1 for own in by_term),
+        terms=tuple(map(term_name, terms[1:])),
+        n_groups_left=int(np.count_nonzero(~comparable)),
+        n_rows_left=int(np.count_nonzero(~stays)),
+        share_left=float(population @ ~stays / population.sum()),
+        lack=lack,
+    )
+    groups, left = by_term[0][placed.order], used.rows.positions[~keep]
+    return replace(placed, absorbed=absorbed, groups=groups, fixed=fixed, left=left)
+
+
+def _refuse_constants(spec: Specification, placed: Placement) -> None:
+    known = placed.rows.only(placed.has_mediators)
+    for term in spec.fixed_effects:
+        codes = fixed_effects.codes_of(term, placed.values)
+        treatment = placed.rows.take(spec.source[spec.treatment])
+        fixed_effects.refuse_constant("treatment", treatment, term, codes)
+        for column in map(spec.source.__getitem__, spec.mediator_variables):
+            if isinstance(column, pd.Series):
+                own = known.take(column), term, codes[placed.has_mediators]
+                fixed_effects.refuse_constant("mediator", *own)
+
+
+def _comparable(spec: Specification, placed: Placement, codes: Array) -> tuple[Array, str]:
+    """For each group, whether every step has rows of it; and what the others lack."""
+    count, ordered, cells = codes.max() + 1, codes[placed.order], placed.cells
+    ends, found = np.cumsum(cells).reshape(cells.shape), np.ones(count, dtype=bool)
+    for arm, cell in np.argwhere(cells[: placed.arms.n_compared + 1, 2:]) + np.array([0, 2]):
+        own = ordered[ends[arm, cell] - cells[arm, cell] : ends[arm, cell]]
+        found &= np.bincount(own, minlength=count) > 0
+    lack = "lack an arm" + " at some level of the mediator" * bool(placed.question.levels)
+    if spec.asked.doses:
+        dose = placed.rows.only(placed.has_outcome).take(spec.source[spec.treatment])
+        varying = fixed_effects.varies(dose, codes[placed.has_outcome])
+        found &= np.pad(varying, (0, count - len(varying)))
+        lack = "have one dose only" + " or lack a level" * bool(placed.question.levels)
+    if placed.members is not None:
+        inside = np.bincount(ordered, placed.members, count) > 0
+        lack += " or have no one of the population" * bool((found & ~inside).any())
+        found &= inside
+    return found, lack
+
+
+def _place(spec: Specification, used: Completeness, weights: Array) -> Placement:
     # Nothing is computed from rows of zero weight.
     has_weight = weights > 0
     rows = used.rows.only(has_weight)

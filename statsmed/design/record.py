@@ -38,6 +38,24 @@ class Survival:
 
 
 @dataclass(frozen=True)
+class FixedEffects:
+    """The absorbed one is first, and `terms` are the others' in the basis.
+
+    The groups that left did so for the `lack` that follows their name in a sentence, and had
+    `share_left` of the population. The arms have the same effects if these are `shared`.
+    """
+
+    names: tuple[str, ...]
+    counts: tuple[int, ...]
+    terms: tuple[str, ...]
+    n_groups_left: int
+    n_rows_left: int
+    share_left: float
+    lack: str
+    shared: bool = False
+
+
+@dataclass(frozen=True)
 class Labels:
     """What the summary says about the data. `outcome_terms` is None if they are the balanced.
 
@@ -67,6 +85,7 @@ class Labels:
     n_dropped: int
     dropped_by_column: tuple[tuple[str, int], ...]
     dropped_by_arm: tuple[int, ...]
+    fixed_effects: FixedEffects | None = None
 
     @cached_property
     def estimand(self) -> Estimand:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from statsmed._options import listed
 from statsmed.data.dtypes import quoted
+from statsmed.design.fixed_effects import name_of
 from statsmed.design.specification import Specification
 from statsmed.errors import DataError, DataWarning, Note
 from statsmed.formula.expressions import Factor
@@ -113,7 +114,11 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
     for term in sorted(mediators[0] + mediators[1], key=lambda term: len(variables_of([term]))):
         if set(variables_of(without(baseline, barred))).issuperset(variables_of([term])):
             barred.update(variables_of([term]))
-    covariates = [code(without(basis.covariates, barred)) or "1" for basis in bases]
+    covariates = [
+        code(t for t in without(basis.covariates, barred) if t not in spec.fixed_effects) or "1"
+        for basis in bases
+    ]
+    groups = " + ".join(map(name_of, without(spec.fixed_effects, barred)))
     options = {
         "treatment": spec.treatment,
         "mediators": code(mediators[0]) or "...",
@@ -125,7 +130,7 @@ def _wrong_call(spec: Specification, fault: str) -> DataError:
         "outcome_mediators": code(mediators[1]) or None if mediators[1] != mediators[0] else None,
         "sample_weights": spec.sample_weights if isinstance(spec.sample_weights, str) else None,
     }
-    formula = f"{code([spec.outcome.factors])} ~ {covariates[0]}"
+    formula = f"{code([spec.outcome.factors])} ~ {covariates[0]}" + f" | {groups}" * bool(groups)
     keywords = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
     call = f"from_formula({formula!r}, data, {keywords})"
     if spec.estimand != "natural" or len(spec.outcome.factors) > 1:

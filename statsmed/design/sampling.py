@@ -9,7 +9,7 @@ import pandas as pd
 
 from statsmed._options import counted, listed
 from statsmed.data import dtypes
-from statsmed.data.frames import shape_of
+from statsmed.data.frames import has_column, shape_of
 from statsmed.data.rows import Rows
 from statsmed.design.record import Design
 from statsmed.design.screening.labels import Labelled, read_labels
@@ -63,29 +63,50 @@ def read_levels(
     return coded
 
 
-def _refuse_several_ways(groups: Any, frame: pd.DataFrame | None, n_rows: int) -> None:
+def _ways(groups: Any, frame: pd.DataFrame | None, n_rows: int) -> list[Any]:
+    """The columns of labels that `groups` holds."""
     shape = shape_of(groups)
-    listed_columns = (
-        isinstance(groups, list | tuple)
-        and 1 < len(groups) < n_rows
-        and all(
-            shape_of(each) or (isinstance(each, str) and (frame is None or each in frame.columns))
+    if isinstance(groups, list | tuple) and 0 < len(groups) < n_rows:
+        # Any longer list of text is likelier to be labels of the wrong length.
+        named = len(groups) <= 2 or frame is None
+        if all(
+            shape_of(each) or (isinstance(each, str) and (named or has_column(frame, each)))
             for each in groups
-        )
-    )
-    if listed_columns or (len(shape) == 2 and shape[1] > 1):
+        ):
+            return list(groups)
+    if len(shape) == 2 and shape[1] > 1:
+        if isinstance(groups, pd.DataFrame):
+            return [column for _, column in groups.items()]
+        return list(np.asarray(groups).T)
+    return [groups]
+
+
+def _read_two_ways(
+    ways: list[Any], strata: Any, design: Design, frame: pd.DataFrame | None
+) -> tuple[Clusters, tuple[str, ...]]:
+    if len(ways) > 2:
         raise DataError(
-            "groups must be one column: two-way clustering is not supported. If one grouping lies "
-            "within the other, give the coarser. If they cross, give the one by which the "
-            "treatment was assigned or the sample drawn."
+            f"groups has {len(ways)} columns, and clusters may run in one or two ways. Leave out "
+            "any grouping that lies within another."
         )
+    if strata is not None:
+        raise OptionError(
+            "strata go with one way of clustering, that in which the sample was drawn. Omit them, "
+            "or give groups that column alone."
+        )
+    first, second = (read_levels(own, "groups", design, frame) for own in ways)
+    clusters = Clusters.of(first.codes[design.order], second.codes[design.order])
+    check_clusters(clusters, design)
+    return clusters, (*first.faults, *second.faults)
 
 
 def read_clusters(
     groups: Any, strata: Any, design: Design, frame: pd.DataFrame | None
 ) -> tuple[Clusters, tuple[str, ...]]:
     """Clusters of the sample's rows. A label that recurs in two strata makes two clusters."""
-    _refuse_several_ways(groups, frame, len(design.order))
+    groups, *others = ways = _ways(groups, frame, len(design.order))
+    if others:
+        return _read_two_ways(ways, strata, design, frame)
     # With strata, clusters whose rows all have zero weight stay, as in a survey's domain analysis.
     units = read_levels(groups, "groups", design, frame, weightless=strata is not None)
     faults = units.faults
@@ -115,7 +136,7 @@ def read_clusters(
 def check_clusters(clusters: Clusters, design: Design) -> None:
     labels = design.labels
     for group in dict.fromkeys(labels.estimand.steps[j].group for j in labels.estimand.order):
-        if np.ptp(clusters.codes[design.sample.rows(group)]) == 0:
+        if any(np.ptp(way.codes[design.sample.rows(group)]) == 0 for way in clusters.ways[:2]):
             rows = f"with {labels.arm_labels[group.arm]}"
             if not labels.question.is_whole_arm(group):
                 rows = f"in {labels.question.describe(group)}"

@@ -54,6 +54,8 @@ class Specification:
     sample_weights: Any
     missing: str
     asked: Asked
+    #: They lead the covariates too.
+    fixed_effects: tuple[Term, ...] = ()
 
     @property
     def all_terms(self) -> tuple[Term, ...]:

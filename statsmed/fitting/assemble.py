@@ -13,7 +13,8 @@ from statsmed._options import check_choice, check_flag, check_keys
 from statsmed.design.record import Design
 from statsmed.design.sampling import read_clusters
 from statsmed.errors import EstimationError, Note, OptionError
-from statsmed.fitting.notes import covariance_notes, fit_notes
+from statsmed.fitting.notes import FEW_CLUSTERS, covariance_notes, fit_notes
+from statsmed.fitting.panel_notes import panel_notes
 from statsmed.fitting.record import Fit, Inference, Method, Record, RowData
 from statsmed.means.estimate import Estimate
 from statsmed.means.model import OutcomeModel
@@ -24,12 +25,15 @@ from statsmed.weights.tuning import TuningPath
 
 
 def covariance_options(
-    cov_type: str,
+    cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
     use_t: bool | None,
     design: Design,
     frame: pd.DataFrame | None,
 ) -> CovarianceOptions:
+    if cov_type is None:
+        clusters = None if cov_kwds else _default_clusters(design)
+        cov_type, cov_kwds = ("cluster", {"groups": clusters}) if clusters else ("HC2", cov_kwds)
     check_choice("cov_type", cov_type, COV_TYPES)
     use_t = cov_type not in ("eif", "HC0") if use_t is None else use_t
     check_flag("use_t", use_t)
@@ -49,6 +53,19 @@ def covariance_options(
     if not isinstance(groups, Clusters):
         groups, faults = read_clusters(groups, keywords.get("strata"), design, frame)
     return CovarianceOptions(cov_type, bool(use_t), groups, correction == "CR2", faults)
+
+
+def _default_clusters(design: Design) -> Clusters | None:
+    """The groups of the fixed effects, unless they are few and all large enough for HC2."""
+    sample, estimand = design.sample, design.labels.estimand
+    if sample.groups is None:
+        return None
+    rows = (sample.rows(estimand.steps[j].group) for j in estimand.order)
+    clusters = Clusters.of(sample.groups)
+    if clusters.count >= FEW_CLUSTERS:
+        return clusters
+    smallest = min(np.bincount(sample.groups[own]).min() for own in rows)
+    return clusters if smallest < 3 and clusters.count > 1 else None
 
 
 def record_fit(
@@ -106,23 +123,31 @@ def record_inference(
     sandwich = Sandwich(estimate, options)
     covariance = sandwich.covariance()
     notes += covariance_notes(covariance, options, estimate, method)
+    notes += panel_notes(sandwich, covariance, design.labels)
     inference = Inference(
-        options.kind, options.use_t, options.leverage, covariance, _describe(options), tuple(notes)
+        options.kind,
+        options.use_t,
+        options.leverage,
+        covariance,
+        _describe(options, design),
+        tuple(notes),
     )
     weights = {j: own.weights for j, own in estimate.weighting.steps.items()}
     rows = RowData(weights, sandwich.influence, options.clusters)
     return Record(design.labels, design, fit, inference, rows, solved=estimate)
 
 
-def _describe(options: CovarianceOptions) -> str:
+def _describe(options: CovarianceOptions, design: Design) -> str:
     clusters, name = options.clusters, options.kind
     if name == "eif":
         name = "eif (efficient influence function)"
     if clusters is not None:
         strata = f" in {clusters.n_strata} strata" if clusters.n_strata > 1 else ""
-        name = (
-            f"cluster ({'CR2' if options.leverage else 'CR1'}), {clusters.count} clusters{strata}"
-        )
+        counts = " by ".join(str(way.count) for way in clusters.ways[:2])
+        name = f"cluster ({'CR2' if options.leverage else 'CR1'}), {counts} clusters{strata}"
+        fixed, groups = design.labels.fixed_effects, design.sample.groups
+        if fixed and groups is not None and np.array_equal(groups, clusters.codes):
+            name += f" ({fixed.names[0]})" * (clusters.crossed is None)
     if not options.use_t:
         return f"{name}; normal quantiles"
     return f"{name}; t quantiles" + (", Satterthwaite df" if options.leverage else "")

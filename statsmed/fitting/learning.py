@@ -75,6 +75,8 @@ def learn(
     given = "auto" if learners.outcome_learner is None else learners.outcome_learner
     # Predictions that are held fixed would carry what a tolerance leaves, unseen by the variance.
     curved = learners.refit_linear or solved.weighting.relaxed or estimand.question.alters
+    # Nor can a learner predict the effect of a group that it has not seen.
+    curved = curved or sample.groups is not None
     job = CrossFit.of(sample, estimand, solved.response.values, folds, n_folds, given, curved)
     if learners.score_learner is not None:
         scorer = Learner.of(learners.score_learner, "score_learner", bool(np.ptp(sample.shares)))

@@ -36,7 +36,7 @@ _SLIGHT_LEVERAGE = 0.02
 _FEW_DEGREES, _TOO_FEW_DEGREES = 10, 3
 # Cochran's rule: a mean is near normal with this many rows for each unit of squared skewness.
 _ROWS_PER_SKEWNESS = 25
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 6
 
 
@@ -244,7 +244,7 @@ def _cluster_notes(estimate: Estimate, clusters: Clusters) -> list[Note]:
     question = estimate.weighting.estimand.question
     arms = sorted({own.task.step.group.arm for own in estimate.weighting.steps.values()})
     total, by_arm = count(slice(None)), [count(estimate.sample.arm(arm)) for arm in arms]
-    if total >= _FEW_CLUSTERS and min(by_arm) >= _FEW_CLUSTERS_IN_ARM:
+    if total >= FEW_CLUSTERS and min(by_arm) >= _FEW_CLUSTERS_IN_ARM:
         return []
     counts = listed(f"{n} in {question.arm_name(a)}" for a, n in zip(arms, by_arm, strict=True))
     text = (

@@ -18,7 +18,7 @@ from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.variance.contrasts import Estimates
 from statsmed.variance.covariance import Covariance, CovarianceOptions, Sandwich
-from statsmed.weights.balance import Balance, balance, basis_terms
+from statsmed.weights.balance import Balance, balance, basis_terms, summarised
 from statsmed.weights.steps import Scheme, StepReport
 from statsmed.weights.tuning import TuningPath
 
@@ -148,7 +148,13 @@ class Record:
         if self.balanced is not None:
             return self.balanced
         sample = self.design.sample
-        return balance(sample, self.estimand, self.rows.weights, basis_terms(sample.basis))
+        found = balance(sample, self.estimand, self.rows.weights, basis_terms(sample.basis))
+        if (fixed := self.labels.fixed_effects) is None:
+            return found
+        absorbed, *others = (f"{name} (worst group)" for name in fixed.names)
+        names = dict(zip(fixed.terms, others, strict=True))
+        coded = {key: names[own[0]] for key, own in self.design.origins.items() if own[0] in names}
+        return summarised(found, sample, self.estimand, self.rows.weights, absorbed, coded)
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -95,8 +95,9 @@ def _refuse_foreign_syntax(tree: ast.expr, code: str) -> None:
         raise DataError(f"Join the terms in {code!r} with +, not with commas.")
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
         raise DataError(
-            f"The term {code!r} has a '|'. Write fixed effects as + C(group), ask for clusters "
-            "with cov_type='cluster', and wrap a logical or in I()."
+            f"The term {code!r} has a '|'. Write fixed effects at the end of the formula, as in "
+            "'y ~ x | group'; ask for clusters with cov_type='cluster'; and wrap a logical or "
+            "in I()."
         )
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

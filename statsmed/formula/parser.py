@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, KeysView, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +12,10 @@ import pandas as pd
 import patsy
 
 from statsmed._options import suggestion
+from statsmed.data.dtypes import quoted
 from statsmed.data.frames import has_column
 from statsmed.errors import DataError, DataWarning, Note
+from statsmed.formula.evaluation import is_only_categorised
 from statsmed.formula.expansion import Expansion, UnreadableError, expand
 from statsmed.formula.expressions import Factor, read_factor
 from statsmed.formula.source import Source
@@ -51,6 +54,23 @@ def term_name(term: Term) -> str:
 
 def variables_of(terms: Iterable[Term]) -> list[Hashable]:
     return list(dict.fromkeys(v for term in terms for factor in term for v in factor.variables))
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The parts before and after a '|' that is in no bracket and no quotation."""
+    depth, bars = 0, []
+    for found in re.finditer(r"""'[^']*'|"[^"]*"|[][(){}|~]""", formula):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if not depth and found[0] in "|~":
+            bars.append(found.start())
+    if "".join(formula[at] for at in bars)[:2] != "~|":
+        return formula, ""
+    if len(bars) > 2 or not formula[bars[1] + 1 :].strip():
+        raise DataError(
+            f"The formula {formula!r} takes one '|', with the fixed effects after it, as in "
+            "'y ~ x | firm + year'. Instruments are not supported."
+        )
+    return formula[: bars[1]], formula[bars[1] + 1 :]
 
 
 def caller_scope(depth: int) -> Mapping[str, Any]:
@@ -107,6 +127,19 @@ class Parser:
             except UnreadableError as error:
                 raise DataError(f"{error} {suggestion(item, frame)}") from None
         return distinct_terms(terms)
+
+    def fixed_effects(self, text: str) -> tuple[Term, ...]:
+        """As in pyfixest, ``a^b`` has a group for each pair."""
+        terms = self.terms(text.replace("^", ":").strip(), "fixed effects") if text else ()
+        return distinct_terms(tuple(map(self.category, term)) for term in terms)
+
+    def category(self, factor: Factor) -> Factor:
+        if factor.code is None:
+            bare = factor.variables[0]
+            return self.factor(
+                f"C({quoted(bare) if has_column(self.source.frame, bare) else bare})"
+            )
+        return factor if is_only_categorised(factor.code) else self.factor(f"C({factor.name})")
 
     def _terms(self, expansion: Expansion, role: str) -> list[Term]:
         # A misspelt name is refused even where it is subtracted.

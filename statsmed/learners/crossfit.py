@@ -15,10 +15,11 @@ from statsmed.errors import DataError, EstimationError, OptionError
 from statsmed.estimands.chains import AS_IS, Setting
 from statsmed.estimands.estimand import Estimand, Path, unaltered
 from statsmed.learners.adapter import Learner
+from statsmed.numerics.absorbed import Within, per
 from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import HELD, Basis
 from statsmed.numerics.glm import regress
-from statsmed.numerics.linalg import Array
+from statsmed.numerics.linalg import SATURATED, Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.numerics.units import Clusters
 from statsmed.parallel import run_numbered
@@ -195,12 +196,15 @@ class CrossFit:
                 more = (_features(sample.outcome_basis, own.setting) for *_, own in versions[1:])
                 features = np.vstack([features, *(own[step.blocks] for own in more)])
                 wanted = np.ones(len(features), dtype=bool)
+            weights = (sample.shares * training)[rows]
+            plain = sample.outcome_basis.projection(step.blocks, rows, weights)
+            if sample.groups is not None and training.any():
+                plain = sample.absorbing(plain)
+                response, training = _without_groups(plain, response, training)
             # With next to nothing to learn from, the linear regression is left to do it all.
             found = np.zeros(len(features))
             if not self.refit_linear or training.sum() > 1:
                 found = self._predict(learner, features, response, training, wanted, rng, task)
-            weights = (sample.shares * training)[rows]
-            plain = sample.outcome_basis.projection(step.blocks, rows, weights)
             linear[:, column] = plain.matrix[held_out] @ plain.coefficients(response[rows])
             slopes = plain.coefficients(found[rows])
             for (place, version, altered), values in zip(
@@ -267,6 +271,22 @@ class CrossFit:
     def _scored(self) -> list[Array]:
         shared = self.sample.outcome_basis is self.sample.basis
         return self._regressors if shared else _features(self.sample.basis)
+
+
+def _without_groups(within: Projection, response: Array, training: Array) -> tuple[Array, Array]:
+    """Each response less the effect that its group's other rows show, and the rows that have any.
+
+    An effect fitted to the row itself would take part of the shape with it.
+    """
+    assert isinstance(within, Within)
+    rows, held, response, training = within.rows, within.held(), response.copy(), training.copy()
+    coefficients = within.coefficients(response[rows])
+    residuals = within.residuals(response[rows], coefficients)
+    training[rows] &= held < SATURATED
+    response[rows] = within.matrix[rows] @ coefficients + per(
+        residuals, (1 - held) * training[rows]
+    )
+    return response, training
 
 
 def _features(basis: Basis, setting: Setting = AS_IS) -> list[Array]:

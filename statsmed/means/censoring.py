@@ -67,7 +67,7 @@ class FollowUp:
         self, sample: Sample, rows: slice, censoring: Projection
     ) -> tuple[CoxModel, ...]:
         """On the outcome's terms, and on those that censoring depends on."""
-        terms = sample.regression(rows, sample.basis.n_blocks, sample.outcome_basis)
+        terms = sample.regression(rows, sample.basis.n_blocks, sample.outcome_basis).plain
         if (self.basis or sample.basis) is not sample.outcome_basis and censoring.matrix.shape[
             1
         ] > 1:

@@ -240,6 +240,7 @@ class Estimate:
         if len(task.parents) > 1 and regression is not None:
             parts = zip(task.step.settings, task.split(regression.coefficients, terms), strict=True)
             responses = [Altered(terms or task.basis, own).times(part) for own, part in parts]
+            responses[0] += 0 if regression.offsets is None else regression.offsets
         parents = tuple(map(partial(self._regress, path=path), task.parents, responses))
         return Stage(step, residuals, fitted, regression, parents)
 

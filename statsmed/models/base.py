@@ -57,6 +57,8 @@ class MediationModel(Saveable, Model):
         `mediators`, `intermediates` and `sample_weights`. A `moderator` stays a covariate.
     mediators : array_like, str, list or dict
         For blocks: a list or a dict of these, or a table with a block in each column.
+    fixed_effects : array_like, str or list, optional
+        Labels of groups, in one column or several: what follows ``|`` in a formula.
     """
 
     @strict_keywords
@@ -84,6 +86,7 @@ class MediationModel(Saveable, Model):
         censoring: Any = None,
         outcome_covariates: Any = None,
         outcome_mediators: Any = None,
+        fixed_effects: Any = None,
         sample_weights: Any = None,
         missing: str = "drop",
     ) -> None:
@@ -130,6 +133,7 @@ class MediationModel(Saveable, Model):
         formula : str
             ``outcome ~ covariates``, without the treatment and the mediators. A constant is
             always included. A censored outcome is ``Surv(time, event)``; see `Surv`.
+            Fixed effects follow a bar, as in ``y ~ x | firm + year``.
         data : DataFrame, polars frame or dict of arrays
         subset : array_like, optional
             A boolean mask or index labels.
@@ -313,7 +317,7 @@ class MediationModel(Saveable, Model):
         estimators: Sequence[str] | None = None,
         *,
         options: Mapping[str, Mapping[str, Any]] | None = None,
-        cov_type: str = "HC2",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         outcome_family: Any = None,
@@ -352,11 +356,17 @@ class MediationModel(Saveable, Model):
         return grouping.fit_by(self, by, fit_options)
 
     def _covariance_options(
-        self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
+        self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
     ) -> CovarianceOptions:
         return assemble.covariance_options(cov_type, cov_kwds, use_t, self.design, self.frame)
 
     def _method(self, scheme: Scheme, estimator: str, outcome_family: Any) -> Method:
+        if self.labels.fixed_effects and not scheme.joins_parents:
+            raise NotApplicableError(
+                "A score with an effect for each group is biased unless the groups are large. Use "
+                "MinimalWeightsMediation or RegressionMediation, or write large groups as "
+                "+ C(group)."
+            )
         if self.labels.question.alters and not scheme.joins_parents:
             raise NotApplicableError(
                 f"With estimand={self.labels.question.kind!r}, this question sets a "

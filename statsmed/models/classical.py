@@ -41,7 +41,7 @@ class CBPSMediation(MediationModel, saved_as="cbps model"):
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        cov_type: str = "HC2",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
@@ -95,7 +95,7 @@ class PropensityMediation(MediationModel, saved_as="propensity model"):
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        cov_type: str = "HC2",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
@@ -154,7 +154,7 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
         interaction: bool = True,
         outcome_family: Any = None,
         outcome_learner: None = None,
-        cov_type: str = "HC2",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
@@ -182,5 +182,5 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
         if not interaction:
             design, order = pooled_design(design)
             if (clusters := options.clusters) is not None:
-                options = replace(options, clusters=replace(clusters, codes=clusters.codes[order]))
+                options = replace(options, clusters=clusters.take(order))
         return self._results(method, options, design=design)

@@ -37,6 +37,8 @@ def compare(
     if methods is None:
         question = model.labels.question
         usual = _WITHOUT_SCORES[: 3 - (question.kind == "four-way")] if question.alters else _USUAL
+        if model.labels.fixed_effects:
+            usual = _WITHOUT_SCORES[: 3 - (question.kind in ("four-way", "controlled"))]
         methods = [name for name in METHODS if name in options or name in usual]
     methods = chosen("methods", methods, tuple(METHODS))
     estimators = chosen("estimators", estimators, ("eif", "ipw"))

@@ -19,6 +19,8 @@ from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
+from statsmed.variance.covariance import CovarianceOptions, Sandwich
+from statsmed.variance.two_way import combined, with_blocks
 
 _MAX_GROUPS = 100
 
@@ -46,7 +48,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
         known = read_scores(options["scores"], design, frame)
         options = {**options, "scores": tuple(rows.spread(column) for column in known.T)}
     covariance = model._covariance_options(
-        options.get("cov_type", "HC2"), options.get("cov_kwds"), options.get("use_t")
+        options.get("cov_type"), options.get("cov_kwds"), options.get("use_t")
     )
     clusters = covariance.clusters
     for fault in covariance.label_faults:
@@ -61,7 +63,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
             if clusters is None:
                 results[level] = twin.fit(**options)
             else:
-                results[level], own_scores = _fit_clustered(twin, design, clusters, options)
+                results[level], own_scores = _fit_clustered(twin, design, covariance, options)
                 scores.append(own_scores)
 
     for note in notes:
@@ -71,7 +73,11 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     else:
         sizes = np.zeros((len(model.labels.estimand.means),) * 2)
         spreads = (sizes + each._record.estimate.spread for each in results.values())
-        joint = np.vstack(scores) @ np.vstack(scores).T + block_diag(*spreads)
+        stacked, *others = map(np.vstack, zip(*scores, strict=True))
+        if others:
+            blocks = [own @ own.T for own in (combined(*each) for each in scores)]
+            stacked = with_blocks(combined(stacked, *others), blocks)
+        joint = stacked @ stacked.T + block_diag(*spreads)
     max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
     return GroupResults(name, results, joint, max_df, model.labels)
 
@@ -109,17 +115,29 @@ def _check_moderator(name: str, n_levels: int, spec: Specification) -> None:
 
 
 def _fit_clustered(
-    model: Any, whole: Design, clusters: Clusters, options: dict[str, Any]
-) -> tuple[MediationResults, Array]:
-    """Fit a group, and give its scores for all clusters, since clusters may span groups."""
-    by_source_row = whole.rows.spread(whole.in_row_order(clusters.codes)).astype(int)
-    codes = model.design.rows.take(by_source_row)[model.design.order]
-    present = np.arange(clusters.count)
-    if clusters.n_strata == 1:
-        present, codes = np.unique(codes, return_inverse=True)
-    own = Clusters(codes, clusters.strata[present])
+    model: Any, whole: Design, covariance: CovarianceOptions, options: dict[str, Any]
+) -> tuple[MediationResults, list[Array]]:
+    """Fit a group, and give its scores for all clusters of each way, since they may span groups."""
+    clusters = covariance.clusters
+    assert clusters is not None
+    places = whole.rows.spread(whole.in_row_order(np.arange(len(whole.order)))).astype(int)
+
+    def part(way: Clusters, design: Design) -> tuple[Clusters, Array]:
+        codes, present = way.codes[design.rows.take(places)[design.order]], np.arange(way.count)
+        if way.n_strata == 1:
+            present, codes = np.unique(codes, return_inverse=True)
+        return Clusters(codes, way.strata[present]), present
+
+    own, *others = (part(way, model.design)[0] for way in clusters.ways[:2])
+    own = Clusters.of(own.codes, others[0].codes) if others else own
     check_clusters(own, model.design)
-    results = model.fit(**{**options, "cov_kwds": {**options["cov_kwds"], "groups": own}})
-    scores = np.zeros((len(model.labels.estimand.means), clusters.count))
-    scores[:, present] = results._record.sandwich.scores()
+    keywords = {**(options.get("cov_kwds") or {}), "groups": own}
+    results = model.fit(**{**options, "cov_type": "cluster", "cov_kwds": keywords})
+    record, scores = results._record, []
+    for way in clusters.ways:
+        own, present = part(way, record.design)
+        scores.append(np.zeros((len(record.estimand.means), way.count)))
+        scores[-1][:, present] = Sandwich(
+            record.estimate, replace(covariance, clusters=own)
+        ).scores()
     return results, scores

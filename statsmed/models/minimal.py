@@ -55,7 +55,7 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         progress: bool | None = None,
         augment_censoring: bool = False,
         variance_floor: bool = False,
-        cov_type: str = "HC2",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> MediationResults:
@@ -109,12 +109,14 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         variance_floor : bool
             For a skewed or rare outcome: let no standard error fall below what a model of the
             outcome's variance implies.
-        cov_type : {"HC2", "HC0", "HC3", "cluster", "eif"}
+        cov_type : {"HC2", "HC0", "HC3", "cluster", "eif"}, optional
+            By default "HC2"; with fixed effects, clusters by their groups, unless those are fewer
+            than 30 and all large.
             The HC types use the estimator's exact influence function. "eif" is the paper's
             formula, which often does not cover.
         cov_kwds : dict, optional
             For "cluster": ``groups`` and optionally ``strata``, as column names or arrays, and
-            ``correction``, "CR2" or "CR1".
+            ``correction``, "CR2" or "CR1". A list of two columns gives two-way clusters.
         use_t : bool, optional
             Whether to use t quantiles. By default all but "HC0" and "eif" do.
 

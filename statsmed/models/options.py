@@ -99,6 +99,11 @@ def read_family(family: Any, estimator: str, labels: Labels) -> str:
             f"estimand={labels.question.kind!r} needs the blocks to add up in the outcome, and "
             f"under the {name} family they do not. Omit outcome_family."
         )
+    if name != "gaussian" and labels.fixed_effects:
+        raise OptionError(
+            f"With fixed effects the outcome regressions are linear: under the {name} family, a "
+            "group whose outcomes are all zero has no finite effect. Omit outcome_family."
+        )
     (low, high), (least, most) = labels.outcome_range, _FAMILIES[name][2:]
     if low < least or high > most:
         raise DataError(

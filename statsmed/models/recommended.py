@@ -46,8 +46,9 @@ def mediate(
     ----------
     formula, data, treatment, mediators
         As for `MediationModel.from_formula`.
-    cluster : str or array_like, optional
-        Labels of the groups whose rows are not independent, such as schools.
+    cluster : str, array_like or list of two, optional
+        Labels of the groups whose rows are not independent, such as schools; or two such columns,
+        such as firms and years. By default, the groups of any fixed effects.
     strata : str or array_like, optional
         A survey's strata, within which the clusters were drawn.
     rng : int or numpy.random.Generator

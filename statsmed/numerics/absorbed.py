@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from statsmed.numerics.linalg import Array, Projection, gram
+from statsmed.numerics.linalg import SATURATED, Array, Projection, gram, row_blocks
 
 # A column with no more of its square within the groups has only rounding error there.
 _CONSTANT = 1e-12
@@ -64,8 +65,15 @@ class Within(Projection):
     def _masses(self) -> Array:
         return self._own.total(self.weights)
 
+    @cached_property
+    def _averager(self) -> csc_array:
+        """A sparse product multiplies and sums in one pass."""
+        codes, size = self._own.codes, len(self.weights)
+        shares = self.weights * per(1.0, self._masses)[codes]
+        return csc_array((shares, codes, np.arange(size + 1)), (len(self._masses), size))
+
     def _mean(self, values: Array) -> Array:
-        return per(self._own.total(self.weights * values), self._masses)
+        return self._averager @ values
 
     def _centred(self, values: Array) -> Array:
         return values - self._mean(values)[self._own.codes]
@@ -73,7 +81,7 @@ class Within(Projection):
     @cached_property
     def _means(self) -> Array:
         """A line for each group."""
-        return np.column_stack([self._mean(column) for column in self.matrix[self.rows].T])
+        return np.array([self._mean(column) for column in self.matrix[self.rows].T]).T
 
     @cached_property
     def _shares(self) -> Array:
@@ -85,9 +93,13 @@ class Within(Projection):
         return self.weights * per(self._shares, self._masses)[self._own.codes]
 
     @cached_property
+    def plain(self) -> Projection:
+        return Projection(self.matrix, self.rows, self.weights, self.span, self.size)
+
+    @cached_property
     def scatter(self) -> Array:
         """The cross-products of the columns about their groups' means."""
-        total = gram(self.matrix[self.rows], self.weights)
+        total = self.plain.gram
         scatter = total - gram(self._means, self._masses)
         varying = scatter.diagonal() > _CONSTANT * total.diagonal()
         return scatter * np.outer(varying, varying)
@@ -114,3 +126,27 @@ class Within(Projection):
         slopes = self.solve(moments)
         within = self.weights * self._centred(self.matrix[self.rows] @ slopes)
         return within + (self.gram[0] @ slopes) * self.neutral
+
+    def whitened(self, rows: slice = slice(None)) -> Array:
+        return super().whitened(rows) - self._whitened_means.take(self._own.codes[rows], axis=0)
+
+    @cached_property
+    def _whitened_means(self) -> Array:
+        return self._means @ self.root
+
+    def held(self, units: Array | None = None) -> Array:
+        """Each row's leverage on its group's effect, or that of its unit's rows in the group."""
+        weights, codes = self.weights, self._own.codes
+        if units is not None:
+            cells = np.unique(codes * (units.max() + 1) + units, return_inverse=True)[1]
+            weights = np.bincount(cells, weights)[cells]
+        return weights * per(1.0, self._masses)[codes]
+
+    def leverages(self) -> Array:
+        """A row that is alone in its group has no residual to restore, and gets zero."""
+        leverages = self.held()
+        alone = leverages > SATURATED
+        for rows in row_blocks(self.matrix[self.rows]):
+            whitened = self.whitened(rows)
+            leverages[rows] += self.weights[rows] * np.einsum("ij,ij->i", whitened, whitened)
+        return np.where(alone, 0, leverages)

@@ -88,9 +88,9 @@ class Altered:
         terms, rest, factors = self._found
         if len(factors) > 1:
             return {}
-        values = (factors[0] - self.basis.centres[terms]) / self.basis.scales[terms]
+        values = (rest[0] * factors[0] - self.basis.centres[terms]) / self.basis.scales[terms]
         triples = zip(terms.tolist(), values.tolist(), rest.T, strict=True)
-        return {j: value for j, value, own in triples if own[0] == 1 and (own == 1).all()}
+        return {j: value for j, value, own in triples if own[0] == own[-1] and not np.ptp(own)}
 
 
 def derived_basis(

@@ -37,6 +37,7 @@ class Regression:
     """A fit on some rows, with predictions for all of them.
 
     `slopes` are the derivatives of `fitted` by the linear index; None in a linear model.
+    `offsets` are the fixed effects' part of `fitted`.
     """
 
     coefficients: Array
@@ -48,12 +49,15 @@ class Regression:
     converged: bool = True
     iterations: int = 0
     family: _Family | None = None
+    offsets: Array | None = None
 
     def predict(self, altered: Altered | None, rows: slice = slice(None)) -> Array:
         """`fitted`, or the same for altered rows."""
         if altered is None:
             return self.fitted[rows]
         index = altered.times(self.coefficients, rows)
+        if self.offsets is not None:
+            index += self.offsets[rows]
         with np.errstate(over="ignore"):
             return index if self.family is None else self.family.mean(index)
 
@@ -70,6 +74,8 @@ class Regression:
         Times `residuals`, this is also how it moves with each row's log sampling weight.
         """
         information = self.information
+        if self.family is None:
+            return information.loadings(gradient)
         return self.shares * (information.matrix[information.rows] @ information.solve(gradient))
 
 
@@ -80,8 +86,12 @@ def regress(least_squares: Projection, response: Array, family: str) -> Regressi
             return _newton(least_squares, response, _FAMILIES[family])
     coefficients = least_squares.coefficients(response)
     fitted = least_squares.matrix @ coefficients
+    if (offsets := least_squares.offsets(response, coefficients)) is not None:
+        fitted += offsets
     residuals = response - fitted[least_squares.rows]
-    return Regression(coefficients, fitted, None, residuals, least_squares.weights, least_squares)
+    return Regression(
+        coefficients, fitted, None, residuals, least_squares.weights, least_squares, offsets=offsets
+    )
 
 
 def _newton(least_squares: Projection, response: Array, family: _Family) -> Regression:

@@ -158,15 +158,40 @@ class Projection:
             np.subtract(response[rows], matrix[rows] @ coefficients, out=residuals[rows])
         return residuals
 
-    @cached_property
-    def corrections(self) -> tuple[Array, int]:
-        """``(1 - h) ** -1/2`` for each row's leverage h, and how many have a leverage of one."""
+    def offsets(self, response: Array, coefficients: Array) -> Array | None:
+        """What effects that have no columns add to the predictions for all rows, if any."""
+        return None
+
+    def loadings(self, moments: Array) -> Array:
+        """Each response's weight in ``moments @ coefficients``."""
+        return self.weights * (self.matrix[self.rows] @ self.solve(moments))
+
+    @property
+    def neutral(self) -> Array:
+        """The weights that balance no term. They give the means ``gram[0]``."""
+        return self.weights
+
+    @property
+    def plain(self) -> Projection:
+        """The regression on the columns alone, whose `gram` has their moments."""
+        return self
+
+    def whitened(self, rows: slice = slice(None)) -> Array:
+        """Some of its rows, in coordinates whose cross-products are the identity."""
+        return self.matrix[self.rows][rows] @ self.root
+
+    def leverages(self) -> Array:
         matrix = self.matrix[self.rows]
         squares = np.empty(len(matrix))
         for rows in row_blocks(matrix):
             whitened = self.root.T @ matrix[rows].T
             np.einsum("ij,ij->j", whitened, whitened, out=squares[rows])
-        squares *= self.weights
+        return np.multiply(squares, self.weights, out=squares)
+
+    @cached_property
+    def corrections(self) -> tuple[Array, int]:
+        """``(1 - h) ** -1/2`` for each row's leverage h, and how many have a leverage of one."""
+        squares = self.leverages()
         saturated = squares > SATURATED
         squares[saturated] = 0
         free = np.sqrt(np.subtract(1, squares, out=squares), out=squares)
@@ -189,4 +214,5 @@ class Projection:
             assert self.size is not None and other.size is not None
             return block_diag(span.T @ self.size() @ span, other.size())
 
-        return Projection(np.hstack([own, other.matrix]), self.rows, self.weights, size=size)
+        matrix = np.hstack([own, other.matrix])
+        return replace(self, matrix=matrix, span=None, size=size, products=None)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from statsmed.estimands.chains import Group, Setting
+from statsmed.numerics.absorbed import Absorbed
 from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection
@@ -40,7 +41,7 @@ class Sample:
     and the complete ones (by level, if a mediator is held fixed). What a row lacks is filled with
     a finite number that nothing reads. `shares` are the sampling weights, scaled to sum to one.
     `members` marks the population, unless that is all rows. `outcome_basis` is `basis` itself
-    unless the outcome regressions have their own terms.
+    unless the outcome regressions have their own terms. `groups` codes the fixed effects, if any.
     """
 
     outcome: Observed
@@ -49,6 +50,7 @@ class Sample:
     basis: Basis
     outcome_basis: Basis
     members: Array | None = None
+    groups: Array | None = None
 
     def __len__(self) -> int:
         return len(self.shares)
@@ -91,6 +93,15 @@ class Sample:
             return self.shares
         return self.shares * self.members / (self.shares @ self.members)
 
+    @cached_property
+    def absorbed(self) -> Absorbed | None:
+        codes = self.groups
+        return None if codes is None else Absorbed(codes, np.bincount(codes, self.population))
+
+    def absorbing(self, plain: Projection, rows: Array | slice = slice(None)) -> Projection:
+        """A regression with the fixed effects, if any. Its matrix has these `rows` of ours."""
+        return plain if self.absorbed is None else self.absorbed.take(rows).within(plain)
+
     def population_means(self, basis: Basis) -> Array:
         return self.once(("means", basis is self.basis), lambda: self.population @ basis.columns(0))
 
@@ -107,13 +118,15 @@ class Sample:
                 )[rows]
                 if min(abs(value - own.min()), abs(value - own.max())) < _SAME:
                     mask &= np.abs(own - value) < _SAME
+        if self.absorbed is not None and not self.absorbed.take(rows).covered(mask):
+            return None
         return mask if 1 < np.count_nonzero(mask) < len(mask) else None
 
     def regression(self, rows: slice, blocks: int, basis: Basis) -> Projection:
         """Least squares within some rows. All its sets of blocks share one pass over them."""
 
         def project() -> Projection:
-            projection = basis.projection(blocks, rows, self.base(rows))
+            projection = self.absorbing(basis.projection(blocks, rows, self.base(rows)))
             if blocks == basis.n_blocks:
                 return projection
             width, whole = basis.widths[blocks], self.regression(rows, basis.n_blocks, basis)
@@ -141,7 +154,7 @@ class Sample:
             products = np.sum(
                 [
                     self.shares[rows].sum()
-                    * self.regression(rows, self.basis.n_blocks, self.basis).gram
+                    * self.regression(rows, self.basis.n_blocks, self.basis).plain.gram
                     for rows in parts
                     if rows.stop > rows.start
                 ],
@@ -168,4 +181,5 @@ class Sample:
             basis,
             basis if self.outcome_basis is self.basis else self.outcome_basis.take(keep),
             None if self.members is None else self.members[keep],
+            None if self.groups is None else self.groups[keep],
         )

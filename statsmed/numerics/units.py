@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,50 @@ import numpy as np
 from statsmed.numerics.linalg import Array
 
 
+def renumbered(codes: Array) -> Array:
+    """The same codes in the same order, without gaps."""
+    if codes.max() > 20 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Whether rows that share an inner code always share the outer one."""
+    found = np.empty(inner.max() + 1, dtype=outer.dtype)
+    found[inner] = outer
+    return np.array_equal(found[inner], outer)
+
+
 @dataclass(frozen=True)
 class Clusters:
-    """`codes` gives each row's cluster, and `strata` each cluster's stratum, both from zero."""
+    """`codes` gives each row's cluster, and `strata` each cluster's stratum, both from zero.
+
+    `crossed` has the rows' codes in a second way of clustering, which has no fewer clusters.
+    """
 
     codes: Array
     strata: Array
+    crossed: Array | None = None
+
+    @classmethod
+    def of(cls, *ways: Array) -> Clusters:
+        """From one or two sets of codes, with gaps. A way within the other adds nothing."""
+        first, *others = sorted(map(renumbered, ways), key=np.max)
+        clusters = cls(first, np.zeros(first.max() + 1, dtype=int))
+        crossing = [own for own in others if not lies_within(own, first)]
+        return replace(clusters, crossed=crossing[0]) if crossing else clusters
+
+    @cached_property
+    def ways(self) -> tuple[Clusters, ...]:
+        """One-way clusters: these; or the two ways, and the cells that they make."""
+        if self.crossed is None:
+            return (self,)
+        cells = self.crossed * np.int64(self.count) + self.codes
+        return tuple(map(Clusters.of, (self.codes, self.crossed, cells)))
+
+    def take(self, rows: Array) -> Clusters:
+        crossed = None if self.crossed is None else self.crossed[rows]
+        return Clusters(self.codes[rows], self.strata, crossed)
 
     @property
     def count(self) -> int:

@@ -80,6 +80,7 @@ def data_facts(labels: Labels) -> Lines:
         ["Treatment:", f"{labels.treatment} ({compared(labels.question)})"],
         *_mediator_facts(labels),
         ["Covariates:", listed(labels.covariates, 40) or "none"],
+        *_fixed_effect_facts(labels),
     ]
     if (question := labels.question).moderator:
         lines.append(
@@ -99,6 +100,25 @@ def data_facts(labels: Labels) -> Lines:
     if labels.target is not None:
         lines.append(["Population:", f"{labels.target} ({counted(labels.n_members, 'row')})"])
     return lines + _loss_facts(labels)
+
+
+def _fixed_effect_facts(labels: Labels) -> Lines:
+    if (own := labels.fixed_effects) is None:
+        return []
+    pairs = zip(own.names, own.counts, strict=True)
+    text = listed(f"{name} ({counted(count, 'group')})" for name, count in pairs)
+    text += (
+        "; shared by the arms, like the covariates' slopes, as the groups are so small" * own.shared
+    )
+    lines: Lines = [["Fixed effects:", text]]
+    if own.n_groups_left:
+        text = (
+            f"{own.n_groups_left}, with {counted(own.n_rows_left, 'row')}, that {own.lack}. The "
+            f"effects describe the other groups of {own.names[0]}, with {1 - own.share_left:.1%} "
+            "of the population."
+        )
+        lines.append(["Groups left out:", text])
+    return lines
 
 
 def _survival_facts(labels: Labels) -> Lines:

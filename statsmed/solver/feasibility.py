@@ -74,7 +74,11 @@ def search_shortfall(problem: Callable[[float], Problem], enough: float) -> Shor
 
     `problem` adds an amount to every tolerance, and adding `enough` makes it feasible.
     """
-    low, high, blame = _SMALLEST_RELAXATION, max(enough, _SMALLEST_RELAXATION), np.zeros(0)
+    low, high = _SMALLEST_RELAXATION, max(enough, _SMALLEST_RELAXATION)
+    start = problem(high)
+    # Where no tighter tolerance can be met, the worst terms are at fault.
+    gaps = np.abs((start.solve().weights @ start.matrix - start.target) @ start.constraints.loose)
+    blame = gaps * (gaps >= gaps.max() / 2)
     while high > 1.03 * low:
         middle = math.sqrt(low * high) if low > _SMALLEST_RELAXATION else high / 4
         try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statsmed.data.rows import Rows
-from statsmed.design.record import Design, Labels, Survival
+from statsmed.design.record import Design, FixedEffects, Labels, Survival
 from statsmed.errors import Note
 from statsmed.estimands.chains import Question
 from statsmed.fitting.record import Findings, Fit, Inference, Method, Recipe, RowData
@@ -47,6 +47,7 @@ def _covariance(contrasts: Array, df: Array, **fields: Any) -> Covariance:
 BINDINGS = {
     "question": Binding(Question),
     "labels": Binding(Labels),
+    "fixed effects": Binding(FixedEffects),
     "design": Binding(Design),
     "rows": Binding(Rows),
     "sample": Binding(Sample),

@@ -106,6 +106,7 @@ _FROM_VERSION_1: dict[str, Callable[[Fields], None]] = {
 
 def _observed(fields: Fields) -> None:
     fields["outcome"] = fields.pop("follow_up") or _node("whole", values=fields["outcome"])
+    fields["groups"] = None
 
 
 def _outcome_model(fields: Fields) -> None:
@@ -134,7 +135,10 @@ def _held_by_the_method(fields: Fields) -> None:
 
 
 _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
-    "labels": lambda fields: fields.update(binary=list(fields["outcome_range"]) == [0, 1]),
+    "labels": lambda fields: fields.update(
+        binary=list(fields["outcome_range"]) == [0, 1], fixed_effects=None
+    ),
+    "clusters": lambda fields: fields.update(crossed=None),
     "survival": lambda fields: fields.update(competing=[], cox_arms=None),
     "question": lambda fields: fields.update(
         dosing="", replaced=False, moderator="", moderator_at=[], graded=False

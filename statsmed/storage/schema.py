@@ -33,11 +33,12 @@ _ENTRIES = {
     "labels": (
         "question outcome outcome_range survival covariates blocks outcome_terms redundant "
         "sample_weights equal_weights target n_members arm_sizes cells n_weightless n_armless "
-        "n_dropped dropped_by_column dropped_by_arm binary"
+        "n_dropped dropped_by_column dropped_by_arm binary fixed_effects"
     ),
+    "fixed effects": "names counts terms n_groups_left n_rows_left share_left lack shared",
     "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",
     "rows": "index n_source selected complete labelled",
-    "sample": "outcome shares cells basis outcome_basis members",
+    "sample": "outcome shares cells basis outcome_basis members groups",
     "whole": "values",
     "follow-up": "times status horizon measure basis",
     "survival": "measure horizon elapsed last_time terms counts competing cox_arms",
@@ -63,7 +64,7 @@ _ENTRIES = {
     "covariance": "matrix max_df moments saturated contrasts df",
     "variance moments": "mean spread axes",
     "row data": "weights influence clusters",
-    "clusters": "codes strata",
+    "clusters": "codes strata crossed",
     "balance": "positions terms before after correlations",
     "note": "text category",
 }

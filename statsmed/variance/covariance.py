@@ -13,9 +13,13 @@ from statsmed.numerics.units import Clusters
 from statsmed.variance.contrasts import Estimates, combine
 from statsmed.variance.leverage import cluster_factors, stratified_factors
 from statsmed.variance.satterthwaite import RowMoments, VarianceMoments
+from statsmed.variance.two_way import combined
 
 COV_TYPES = ("eif", "HC0", "HC2", "HC3", "cluster")
 _REMEMBERED = 1000
+
+#: By step: a factor for each row, or under strata for each cluster; and the saturated units
+Factors = dict[int, tuple[Array, int]]
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,14 @@ def _directions(contrasts: Array) -> list[tuple[float, ...]]:
 class Sandwich:
     """An estimate's influence, corrected and summed as the options ask.
 
-    A copy for another outcome under the same weights shares the `leverages`, which are by step.
+    A copy for another outcome under the same weights shares the `leverages`, which are by step,
+    and for two-way clusters by way.
     """
 
     estimate: Estimate
     options: CovarianceOptions
-    leverages: dict[int, tuple[Array, int]] = field(default_factory=dict)
+    leverages: dict[int, Factors] = field(default_factory=dict)
+    way: int = 0
 
     @cached_property
     def influence(self) -> Array:
@@ -95,7 +101,7 @@ class Sandwich:
         return self.estimate.influence
 
     @property
-    def _corrected(self) -> bool:
+    def corrected(self) -> bool:
         if self.options.kind == "cluster":
             return self.options.leverage
         return self.options.kind in ("HC2", "HC3")
@@ -105,20 +111,34 @@ class Sandwich:
         return self.options.clusters is not None and self.options.clusters.n_strata > 1
 
     @property
-    def _factors(self) -> dict[int, tuple[Array, int]]:
-        """By step: a factor for each row, or under strata for each cluster."""
-        clusters = self.options.clusters
+    def _factors(self) -> Factors:
+        clusters, found = self.options.clusters, self.leverages.setdefault(self.way, {})
         factors = stratified_factors if self._stratified else cluster_factors
-        for step, each in () if self.leverages else self.estimate.projections.items():
-            self.leverages[step] = each.corrections if clusters is None else factors(each, clusters)
-        return self.leverages
+        for step, each in () if found else self.estimate.projections.items():
+            found[step] = each.corrections if clusters is None else factors(each, clusters)
+        return found
+
+    @property
+    def ways(self) -> list[Sandwich]:
+        """For two-way clusters, a one-way sandwich for each of their `ways`."""
+        if (clusters := self.options.clusters) is None or clusters.crossed is None:
+            return []
+        return [
+            replace(self, options=replace(self.options, clusters=own), way=j)
+            for j, own in enumerate(clusters.ways)
+        ]
 
     def scores(self, further: Array | None = None) -> Array:
         """One column for each independent unit; ``scores @ scores.T`` is the covariance.
 
         `further` holds the influence of more statistics, whose rows follow the means'.
         """
-        clusters, parts = self.options.clusters, self.estimate.noise if self._corrected else []
+        if self.ways:
+            # Apart, so that further statistics leave the means' covariance as it is
+            count, by_way = len(self.influence), [way.scores(further) for way in self.ways]
+            blocks = [slice(count), slice(count, None)][: 1 + (further is not None)]
+            return np.vstack([combined(*(own[rows] for own in by_way)) for rows in blocks])
+        clusters, parts = self.options.clusters, self.estimate.noise if self.corrected else []
         inflation = 1.0 if clusters is None else np.sqrt(clusters.count / (clusters.count - 1))
         scores = inflation * (
             self.influence if further is None else np.vstack([self.influence, further])
@@ -138,11 +158,16 @@ class Sandwich:
 
     def covariance(self, scores: Array | None = None) -> Covariance:
         """`scores` spares working them out again."""
-        scores, clusters = self.scores() if scores is None else scores, self.options.clusters
+        scores = self.scores() if scores is None else scores
         matrix, unknown = scores @ scores.T + self.estimate.spread, np.isnan(self.estimate.means)
         matrix[unknown] = matrix[:, unknown] = np.nan
         del scores
-        saturated = max(count for _, count in self._factors.values()) if self._corrected else 0
+        # The way with fewer clusters sets the degrees of freedom.
+        return (self.ways or [self])[0]._with_freedom(matrix)
+
+    def _with_freedom(self, matrix: Array) -> Covariance:
+        clusters = self.options.clusters
+        saturated = max(count for _, count in self._factors.values()) if self.corrected else 0
         if not self.options.use_t:
             return Covariance(matrix, saturated=saturated)
         max_df = len(self.estimate.sample) - 1 if clusters is None else clusters.degrees_of_freedom

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from statsmed.numerics.absorbed import Within
 from statsmed.numerics.linalg import SATURATED, Array, Projection
-from statsmed.numerics.units import Clusters
+from statsmed.numerics.units import Clusters, lies_within
 
 _BATCH_CELLS = 60_000
 # Below this total leverage in a cluster, a few terms of a power series reach the last digits.
@@ -19,7 +20,19 @@ def cluster_factors(projection: Projection, clusters: Clusters) -> tuple[Array, 
     With whitened rows Z and weights k in a cluster, they are ``1 + Z f(Z' k Z) Z' k``, where
     ``f(h) = ((1 - h) ** -1/2 - 1) / h``. Clusters of one size are worked out together.
     """
-    whitened, weights = projection.matrix[projection.rows] @ projection.root, projection.weights
+    if not isinstance(projection, Within):
+        return _factors(projection, clusters)
+    # The constant of a cluster that holds whole groups is theirs, and is not in the residuals.
+    codes = clusters.codes[projection.rows]
+    if lies_within(projection.groups.codes[projection.rows], codes):
+        return np.ones(len(codes)), 0
+    # Otherwise the effects and the slopes each take their share, nearly as if the other did not.
+    (factors, n_saturated), held = _factors(projection, clusters), projection.held(codes)
+    return factors / np.sqrt(1 - np.where(held > SATURATED, 0, held)), n_saturated
+
+
+def _factors(projection: Projection, clusters: Clusters) -> tuple[Array, int]:
+    whitened, weights = projection.whitened(), projection.weights
     factors, n_saturated = np.ones(len(weights)), 0
     for members in clusters.by_size(projection.rows):
         step = 1 + _BATCH_CELLS // (members.shape[1] * whitened.shape[1])
@@ -62,10 +75,10 @@ def stratified_factors(projection: Projection, clusters: Clusters) -> tuple[Arra
     part of a regression that tells a stratum's clusters apart has shrunk what is left.
     """
     rows, weights, strata = projection.rows, projection.weights, clusters.strata
-    sums = np.vstack([clusters.total([weights * x], rows) for x in projection.matrix[rows].T])
+    sums = clusters.total((weights * x for x in projection.whitened().T), rows)
     sizes, masses = np.bincount(strata)[strata], clusters.total([weights], rows)[0]
     squares = masses * (1 - 2 / sizes) + np.bincount(strata, masses)[strata] / sizes**2
-    explained = ((projection.root.T @ clusters.deviations(sums)) ** 2).sum(axis=0)
+    explained = (clusters.deviations(sums) ** 2).sum(axis=0)
     leverages = explained / np.maximum(squares, 1e-300)
     saturated = leverages > SATURATED
     return (1 - np.where(saturated, 0, leverages)) ** -0.5, int(saturated.sum())

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from statsmed.estimands.chains import AS_IS, Setting
 from statsmed.estimands.estimand import Estimand
+from statsmed.numerics.absorbed import per
 from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import SHOWN, Basis
 from statsmed.numerics.linalg import Array
@@ -92,6 +93,44 @@ def balance(
         np.array([entry[2] for entry in entries]),
         np.array([entry[3] for entry in entries]),
         np.array([entry[4] for entry in entries]).reshape(-1, 2) if correlators else None,
+    )
+
+
+def summarised(
+    own: Balance,
+    sample: Sample,
+    estimand: Estimand,
+    weights: Mapping[int, Array],
+    absorbed: str,
+    coded: Mapping[str, str],
+) -> Balance:
+    """With one entry for each fixed effect and step, which has the largest among its groups.
+
+    `absorbed` names the sample's groups, and `coded` gives the name for each term that codes one.
+    """
+    assert sample.absorbed is not None
+    entries: dict[tuple[int, str], Array] = {}
+    for position, solved in weights.items():
+        rows = sample.rows(estimand.steps[position].group)
+        groups, base = sample.absorbed.take(rows), sample.base(rows)
+        before, after = groups.total(base), groups.total(solved)
+        deviations = np.sqrt(np.maximum(before * (1 - before), 0) / (1 - base @ base))
+        gaps = [per(np.abs(each - groups.shares), deviations).max() for each in (before, after)]
+        entries[position, absorbed] = np.array([*gaps, np.nan, np.nan])
+    correlations = np.zeros((len(own.terms), 2)) if own.correlations is None else own.correlations
+    table = np.column_stack([own.before, own.after, correlations])
+    for position, term, values in zip(own.positions.tolist(), own.terms, table, strict=True):
+        key = position, coded.get(term, term)
+        values[2:] *= np.nan if term in coded else 1
+        entries[key] = np.maximum(entries.get(key, values), values)
+    keys = sorted(entries, key=lambda key: key[0])
+    table = np.array([entries[key] for key in keys])
+    return Balance(
+        np.array([position for position, _ in keys]),
+        tuple(term for _, term in keys),
+        table[:, 0],
+        table[:, 1],
+        None if own.correlations is None else table[:, 2:],
     )
 
 
@@ -178,7 +217,7 @@ def real_imbalances(weighting: Weighting) -> list[tuple[float, str, str]]:
         task = own.task
         loadings = basis.term_loadings(task.step.blocks, terms)
         gaps = np.abs((own.means_of(basis)[: len(loadings)] - task.target) @ loadings)
-        products = task.regression().gram @ loadings
+        products = task.regression().plain.gram @ loadings
         variances = np.maximum((loadings * products).sum(axis=0) - products[0] ** 2, 0)
         deviations = np.sqrt(variances / (1 - task.base @ task.base))
         for j in np.flatnonzero(gaps > np.maximum(LARGE_IMBALANCE * deviations, 1e-6)):

@@ -14,7 +14,8 @@ from statsmed.numerics.linalg import Array
 from statsmed.solver.constraints import EXACT, Constraints
 from statsmed.solver.dispersion import Conjugate
 from statsmed.solver.dual import Dual, NoSolution, Problem
-from statsmed.solver.feasibility import find_shortfall
+from statsmed.solver.feasibility import Shortfall, find_shortfall, search_shortfall
+from statsmed.solver.profiled import Profiled
 from statsmed.weights.calibration import Bounds, Calibrated
 from statsmed.weights.steps import StepReport, Task
 
@@ -49,7 +50,11 @@ class Balancing:
     def problem(self, tolerance: Array | float) -> Problem:
         tolerances = np.zeros(len(self.terms)) + tolerance
         constraints = Constraints.of(self.loadings, tolerances) if tolerances.any() else EXACT
-        return Problem(*self._supported, self.target, constraints, self.conjugate)
+        arguments = (*self._supported, self.target, constraints, self.conjugate)
+        if (groups := self.task.groups) is None:
+            return Problem(*arguments)
+        support = self.task.support
+        return Profiled(*arguments, groups=groups if support is None else groups.take(support))
 
     @cached_property
     def _supported(self) -> tuple[Array, Array]:
@@ -82,11 +87,22 @@ class Balancing:
             self.task, weights, projection, report, span is None, bounds, solution.dual
         )
 
+    @property
+    def unweighted(self) -> float:
+        """From this tolerance on, weights that balance no term meet it as they are."""
+        gaps = (self.task.regression().gram[0] - self.task.target) @ self.loadings
+        return float(np.abs(gaps).max(initial=0))
+
+    def _shortfall(self, tolerances: Array) -> Shortfall:
+        if self.task.groups is not None:
+            return search_shortfall(lambda more: self.problem(tolerances + more), self.unweighted)
+        arguments = (self._supported[0], self.loadings, self.target @ self.loadings)
+        return find_shortfall(*arguments, tolerances, self.conjugate.signed)
+
     def diagnose(self, failure: NoSolution, tolerance: Array | float) -> EstimationError:
         """The error that says why the solver failed."""
         step, tolerances = self.task.step, np.zeros(len(self.terms)) + tolerance
-        arguments = (self._supported[0], self.loadings, self.target @ self.loadings)
-        shortfall = find_shortfall(*arguments, tolerances, self.conjugate.signed)
+        shortfall = self._shortfall(tolerances)
         if not (shortfall.real or failure.certain):
             return ConvergenceError(
                 f"The solver did not converge in {step.description}: balance is at the very edge "
@@ -94,7 +110,7 @@ class Balancing:
             )
         least = shortfall.amount + tolerances.max()
         if np.ptp(tolerances):
-            least = find_shortfall(*arguments, 0 * tolerances, self.conjugate.signed).amount
+            least = self._shortfall(0 * tolerances).amount
         terms = tuple(self.task.basis.names[self.terms[j]] for j in shortfall.terms)
         return InfeasibleBalanceError(
             f"Balance is infeasible in {step.description}. Terms at fault: {listed(terms)}. The "

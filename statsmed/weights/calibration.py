@@ -51,6 +51,9 @@ class Calibrated(Weights):
             slopes = np.linalg.lstsq(projection.span, coefficients, rcond=1e-12)[0]
             binding = slopes[-len(self.bounds.terms) :]
             tape.by_log_variance[self.bounds.terms] += binding * self.bounds.imbalances / 2
+        # Every step gives the groups the population's shares, so their effects skip the parents.
+        if (offsets := projection.offsets(values, coefficients)) is not None:
+            tape.influence += task.sample.population * (offsets - task.sample.population @ offsets)
         if not task.parents and (altered := task.altered(task.basis)[0]):
             population, explained = task.sample.population, altered.times(coefficients)
             tape.influence += population * (explained - population @ explained)

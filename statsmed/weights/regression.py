@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from statsmed.numerics.basis import Basis
-from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.sample import Sample
 from statsmed.weights.calibration import Calibrated
 from statsmed.weights.steps import Scheme, StepReport, Task, Weights
@@ -32,10 +31,5 @@ class ImpliedWeights(Scheme):
 
     def solve(self, task: Task) -> Calibrated:
         projection = task.regression()
-        weights = implied_weights(projection, task.target)
+        weights = projection.loadings(task.target)
         return Calibrated(task, weights / weights.sum(), projection, StepReport(), exact=False)
-
-
-def implied_weights(projection: Projection, means: Array) -> Array:
-    """Each response's weight in the regression's prediction at `means`."""
-    return projection.weights * (projection.matrix[projection.rows] @ projection.solve(means))

@@ -17,7 +17,6 @@ from statsmed.numerics.linalg import Array, Projection
 from statsmed.solver.dual import Dual, NoSolution
 from statsmed.weights.balancing import Balancing
 from statsmed.weights.calibration import Calibrated
-from statsmed.weights.regression import implied_weights
 from statsmed.weights.steps import Task, Weights
 
 
@@ -36,7 +35,8 @@ class Steadiness(NamedTuple):
         if (width := _width(loadings, projection)) <= self.ample:
             return True
         regression, least = _regression(task)
-        ours, theirs = (np.linalg.norm(own - task.base) for own in (loadings, regression))
+        neutral = task.regression().neutral
+        ours, theirs = (np.linalg.norm(own - neutral) for own in (loadings, regression))
         return bool(width <= self.widening * least and ours / self.departure <= theirs + 1e-9)
 
 
@@ -57,9 +57,7 @@ def steady_weights(balancing: Balancing, rule: Steadiness) -> Calibrated:
         exact = balancing.solve(0.0)
     if exact is not None and rule.holds(task, exact.weights, exact.projection):
         return exact
-    regression = task.regression()
-    # From this tolerance on, the sampling weights meet it as they are.
-    unweighted = np.abs((regression.gram[0] - task.target) @ balancing.loadings).max(initial=0)
+    regression, unweighted = task.regression(), balancing.unweighted
     unsteady, steady = -1, int(np.searchsorted(_GRID, unweighted * (1 + 1e-9)))
     grid = np.append(_GRID, 2 * unweighted)
     best: Calibrated | None = None
@@ -74,7 +72,7 @@ def steady_weights(balancing: Balancing, rule: Steadiness) -> Calibrated:
         start = trial.dual
         # The outcome regression makes up what the weights leave unbalanced.
         left = task.target - trial.weights @ balancing.matrix
-        loadings = trial.weights + implied_weights(regression, left)
+        loadings = trial.weights + regression.loadings(left)
         if rule.holds(task, loadings, trial.projection.unrestricted()):
             steady, best = middle, trial
         else:
@@ -90,7 +88,7 @@ def _regression(task: Task) -> tuple[Array, float]:
     """The weights that regression imputation implies, and its width."""
 
     def measure() -> tuple[Array, float]:
-        weights = implied_weights(task.regression(), task.target)
+        weights = task.regression().loadings(task.target)
         return weights, _width(weights, task.regression())
 
     return task.sample.once(("width", task.position, task.target.tobytes()), measure)

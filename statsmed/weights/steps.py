@@ -13,6 +13,7 @@ import numpy as np
 from statsmed.errors import EstimationError, Note
 from statsmed.estimands.chains import AS_IS
 from statsmed.estimands.estimand import Estimand, Step
+from statsmed.numerics.absorbed import Absorbed
 from statsmed.numerics.altered import Altered
 from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection, row_blocks, sweep_blocks
@@ -87,8 +88,17 @@ class Task:
     def _supported(self) -> Projection:
         return self.projection(self.base)
 
-    def projection(self, weights: Array, span: Array | None = None) -> Projection:
-        return self.basis.projection(self.step.blocks, self.rows, weights, span)
+    def projection(
+        self, weights: Array, span: Array | None = None, basis: Basis | None = None
+    ) -> Projection:
+        return self.sample.absorbing(
+            (basis or self.basis).projection(self.step.blocks, self.rows, weights, span)
+        )
+
+    @cached_property
+    def groups(self) -> Absorbed | None:
+        """The fixed effects, on the step's rows."""
+        return self.sample.absorbed and self.sample.absorbed.take(self.rows)
 
     @cached_property
     def target(self) -> Array:
@@ -168,7 +178,7 @@ class Weights(ABC):
         """
         task, own = self.task, np.maximum(self.weights, 0)
         weights = (1 - GLOBAL_SHARE) * own + GLOBAL_SHARE * task.sample.base(task.rows)
-        return task.sample.outcome_basis.projection(task.step.blocks, task.rows, weights)
+        return task.projection(weights, basis=task.sample.outcome_basis)
 
     def means_of(self, basis: Basis) -> Array:
         key = ("weighted means", basis is self.task.basis)
@@ -194,7 +204,7 @@ class Scheme(ABC):
 
     #: Whether the paper's variance also holds for the IPW-type estimator with these weights.
     efficient_without_regressions: ClassVar[bool] = False
-    #: Whether a step may take its target from two parents, or from altered rows.
+    #: Whether a step may take its target from two parents, altered rows or fixed effects.
     joins_parents: ClassVar[bool] = False
 
     @abstractmethod
@@ -301,6 +311,8 @@ def take_steps(
         task = Task(sample, basis, estimand, position, tuple(steps[j] for j in step.parents))
         if task.rows.start == task.rows.stop:
             raise EstimationError(f"No rows are left in {step.rows}.")
+        if task.groups is not None and not task.groups.covered(task.base):
+            raise EstimationError(f"A group of the fixed effects has no rows left in {step.rows}.")
         steps[position] = solve(task)
     return Weighting(sample, basis, estimand, dict(sorted(steps.items())))
 

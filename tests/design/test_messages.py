@@ -69,10 +69,10 @@ def test_the_keywords_of_r(model, data):
             model(data).fit(**{key: 1})
 
 
-def test_two_way_clusters(data):
-    names = ["school", "group"]
-    for groups in (names, data[names], data[names].to_numpy(), (data["school"], data["group"])):
-        with pytest.raises(DataError, match="two-way clustering is not supported"):
+def test_three_way_clusters(data):
+    names = ["school", "group", "d"]
+    for groups in (names, data[names], data[names].to_numpy(), [data[name] for name in names]):
+        with pytest.raises(DataError, match="one or two ways"):
             build(data).fit(cov_type="cluster", cov_kwds={"groups": groups})
 
 

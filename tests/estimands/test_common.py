@@ -70,12 +70,14 @@ SETTINGS = {
         "mediator_at": 0,
     },
 }
+#: Their weights are checked against dummies in test_fixed_effects.py.
+PANELS = {"fixed effects, with losses": {**LOST, "formula": "y_lost ~ x1 + x2 | ward + g"}}
 PLAIN = list(QUESTIONS)
-QUESTIONS |= SETTINGS
+QUESTIONS |= SETTINGS | PANELS
 
 
 def applies(question, kind):
-    joined = QUESTIONS[question].get("estimand") == "interventional" or question in SETTINGS
+    joined = QUESTIONS[question].get("estimand") == "interventional" or question not in PLAIN
     return not joined or kind in (MINIMAL, REGRESSION)
 
 
@@ -123,6 +125,7 @@ def draw(n=800, seed=0):
         m_lost=data.m.mask(rng.random(n) < 0.15),
         second=rng.random(n) < 0.35,
         half=np.arange(n) % 2,
+        ward=np.arange(n) // 160,
         school=rng.integers(50, size=n),
         w=rng.uniform(0.5, 2, n),
         time=rng.exponential(size=n) * np.exp(-0.2 * m),

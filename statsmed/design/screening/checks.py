@@ -92,7 +92,7 @@ def target_notes(sample: Sample, estimand: Estimand, name: str) -> list[Note]:
     groups = (step.group._replace(having="outcome", level=None) for step in estimand.steps)
     for rows in map(sample.rows, dict.fromkeys(groups)):
         base = sample.base(rows)
-        covariates = Projection(sample.basis.columns(0), rows, base)
+        covariates = sample.absorbing(Projection(sample.basis.columns(0), rows, base))
         inside, outcome = (
             covariates.residuals(values, covariates.coefficients(values))
             for values in (sample.members[rows] * 1.0, sample.outcome.values[rows])
