@@ -12,6 +12,7 @@ from statsmed.analyses import mediation_test
 from statsmed.analyses.inference import tidy
 from statsmed.analyses.links import Links
 from statsmed.analyses.pooling import pooled, require_alike, rubin
+from statsmed.errors import StatsmedWarning, warn
 
 
 class LinkResults:
@@ -45,6 +46,13 @@ class LinkResults:
         0  treatment on mediator       1      emo ...
         3    mediator on outcome  pooled      emo      0.17     0.02
         """
+        if self._links[0].record.estimate.model.learns:
+            warn(
+                "With a learner, the intervals of the mediators' slopes on the outcome covered "
+                "only 83% to 89% in simulations. Draw conclusions from test_mediation() and the "
+                "effects' own intervals.",
+                StatsmedWarning,
+            )
         listed = self._alike([own.listed() for own in self._links])
         fits = [tuple(np.transpose(list(own.values()))) for own in listed]
         values, errors, df = fits[0] if len(fits) == 1 else rubin(fits)[:3]

@@ -184,9 +184,9 @@ def test_mediate_shows_the_test_also_without_its_rows_and_learns_the_mediators_s
         < 0.05
         < min(result._findings.pvalues.values())
     )
-    assert linked(result).estimate["mediator on outcome", "pooled", "m"] == pytest.approx(
-        0.5, abs=0.1
-    )
+    with pytest.warns(statsmed.StatsmedWarning, match="With a learner"):
+        slope = linked(result).estimate["mediator on outcome", "pooled", "m"]
+    assert slope == pytest.approx(0.5, abs=0.1)
     result.remove_data()
     assert str(pickle.loads(pickle.dumps(result)).summary()) == shown
 
