@@ -103,6 +103,7 @@ def test_the_papers_variance(design, printed, estimator):
 
 
 @pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees of freedom")
 def test_the_barely_infeasible_design():
     # The least tolerance depends on how the products are coded: this is with gender as 1/2.
     data = FRAMING.assign(gender=1 + (FRAMING["gender"] == "male"))

@@ -165,6 +165,7 @@ def test_rows_that_lack_the_treatment_are_in_no_arm(data):
 
 
 @pytest.mark.filterwarnings("ignore:The outcome is skewed or rare")
+@pytest.mark.filterwarnings("ignore:Fewer than 3 degrees of freedom")
 def test_only_an_event_has_a_risk(data):
     data["share"] = (data["y"].rank() - 1) / 199
     share, event = (build(data, formula=f"{y} ~ x1").fit() for y in ("share", "I(y > 0)"))

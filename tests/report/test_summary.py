@@ -192,7 +192,7 @@ def test_statsmodels_summary_interface(hostile):
     assert summary._repr_html_() == summary.as_html()
     assert html.escape("A <b> title") in summary.as_html()
     assert html.escape("50% <i> of rows") in summary.as_html()
-    assert summary.as_text().endswith("50% <i> of rows")
+    assert summary.as_text().partition("Next:")[0].rstrip("-= \n").endswith("50% <i> of rows")
     assert summary.tables[1].as_latex_tabular() in summary.as_latex()
     with pytest.raises(statsmed.NotApplicableError, match="add_extra_txt"):
         summary.add_table_params(hostile[1]["results"])

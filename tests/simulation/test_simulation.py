@@ -351,6 +351,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.filterwarnings("ignore:.*skewed or rare", "ignore:.*Fewer than 3 degrees")
 def test_the_paper_script_writes_what_the_manual_reads(tmp_path):
     small = f"--reps 2 --tuning-reps 2 --grid-size 3 --folder {tmp_path}"
     runpy.run_path(str(STUDIES / "paper.py"))["main"](small.split(maxsplit=7))
