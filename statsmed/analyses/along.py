@@ -6,16 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from statsmed._options import check_alpha
-from statsmed.analyses.inference import critical_values, tidy
+from statsmed.analyses.inference import BAND_DRAWS, band_tail, critical_values, tidy
 from statsmed.errors import NotApplicableError
 from statsmed.estimands.estimand import Estimand
 from statsmed.numerics.linalg import Array, symmetric_root
 from statsmed.variance.contrasts import Estimates
-
-_DRAWS = 10_000
 
 
 def _series(estimand: Estimand, along: str) -> dict[str, Array]:
@@ -42,12 +39,12 @@ def effects_along(
     points = np.array(question.arms if along == "dose" else question.moderator_at, dtype=object)
     points = points.astype(float) if along == "dose" or question.graded else points
     # The seed only settles the integration, so that one fit always gives one band.
-    normals = np.random.default_rng(0).standard_normal((len(points), _DRAWS))
+    normals = np.random.default_rng(0).standard_normal((len(points), BAND_DRAWS))
     for name, contrasts in series.items():
         values, errors, df = estimates.of(contrasts)
         scaled = contrasts / np.where(errors > 0, errors, np.inf)[:, None]
         root = symmetric_root(scaled @ np.nan_to_num(estimates.covariance) @ scaled.T)
-        tail = 2 * stats.norm.sf(np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha))
+        tail = band_tail(root, normals, alpha)
         margins = (
             critical_values(min(tail, alpha) if (errors > 0).sum() > 1 else alpha, df) * errors
         )

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from statsmed._options import check_alpha
-from statsmed.analyses.inference import critical_values, tidy
+from statsmed.analyses.inference import BAND_DRAWS, band_tail, critical_values, tidy
 from statsmed.design.follow_up import few_at_risk
 from statsmed.design.record import Survival
 from statsmed.design.survival import as_time
@@ -25,7 +24,6 @@ from statsmed.means.model import OutcomeModel
 from statsmed.numerics.linalg import Array, symmetric_root
 
 _POINTS = 50
-_DRAWS = 10_000
 # More units than this are summed in groups, with random signs, for the correlations over time.
 _GROUPS = 4096
 _REFITS = 4
@@ -79,7 +77,7 @@ def curve(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     counted = banded | (fewest >= _EVENTS_FOR_INTERVAL)
     single = counted & ~(floored > MISLEADING * errors)
     sketch = np.array(sketches) * ((errors > 0) & banded)[..., None]
-    normals = rng.standard_normal((len(horizons), _DRAWS))
+    normals = rng.standard_normal((len(horizons), BAND_DRAWS))
     tails = [min(_joint_tail(own, normals, alpha), alpha) for own in sketch.transpose(1, 0, 2)]
     # A standard error from a few events is itself uncertain, and low when the estimate is.
     cautious = np.where(fewest < _MANY_EVENTS, np.minimum(df, np.maximum(fewest, 1)), df)
@@ -165,4 +163,4 @@ def _joint_tail(scores: Array, normals: Array, alpha: float) -> float:
     root = symmetric_root(directions @ directions.T)
     if np.linalg.matrix_rank(root, 3e-5) < 2:
         return alpha
-    return float(2 * stats.norm.sf(np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha)))
+    return band_tail(root, normals, alpha)

@@ -17,6 +17,7 @@ from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import combine
 
 TIDY_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
+BAND_DRAWS = 10_000
 NO_ESTIMATE = (
     "A constraint involves no estimate: it holds by definition, as ATE = NDE0 + NIE1 does. "
     "Remove it."
@@ -25,6 +26,11 @@ NO_ESTIMATE = (
 
 def critical_values(alpha: float | Array, df: Array) -> Array:
     return stats.t.isf(alpha / 2, df)
+
+
+def band_tail(root: Array, normals: Array, alpha: float) -> float:
+    """The level for each point that gives a band `alpha`. `root` is that of their correlations."""
+    return float(2 * stats.norm.sf(np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha)))
 
 
 def tidy(estimates: Array, errors: Array, df: Array, alpha: float, index: Any) -> pd.DataFrame:

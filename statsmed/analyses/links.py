@@ -40,7 +40,7 @@ class Link(NamedTuple):
 
 
 def has_links(question: Question) -> bool:
-    return not question.moderator and question.dosing in ("", "levels")
+    return not (question.moderator or question.has_dose)
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,8 @@ class Links:
 
     @cached_property
     def _mediator_scores(self) -> list[tuple[Estimates, Array]]:
-        options, leverages, found = (
-            self.record.covariance_options,
-            dict[int, Factors](),
-            [],
-        )
+        options, found = self.record.covariance_options, []
+        leverages: dict[int, Factors] = {}
         for estimate in self._mediator_means:
             sandwich = Sandwich(estimate, options, leverages)
             scores = sandwich.scores()
@@ -122,10 +119,8 @@ class Links:
     def slopes(self, arms: list[int], blocks: int = -1) -> Link:
         """Of the outcome on the terms up to a block. Several arms share all but the intercept."""
         own = self.record.estimate
-        projection, functionals = self._regression(arms, blocks), self._functionals(blocks)
-        functionals = np.pad(
-            functionals, ((0, 0), (0, projection.matrix.shape[1] - functionals.shape[1]))
-        )
+        projection = self._regression(arms, blocks)
+        functionals = self._functionals(projection, blocks)
         link = self._link(projection, functionals, [own.response.values] * len(functionals), arms)
         # A term that is constant in these rows has no slope there.
         known = [row.any() and projection.reaches(row / np.abs(row).max()) for row in functionals]
@@ -134,10 +129,8 @@ class Links:
     def passed_on(self, arm: int, shift: Link, block: int) -> Link:
         """The part of a block's `shift` that the earlier blocks' accounts for, within an arm."""
         basis = self.record.design.sample.basis
-        projection, functionals = self._regression([arm], block - 1), self._functionals(block - 1)
-        functionals = np.pad(
-            functionals, ((0, 0), (0, projection.matrix.shape[1] - functionals.shape[1]))
-        )
+        projection = self._regression([arm], block - 1)
+        functionals = self._functionals(projection, block - 1)
         responses = list(self._values.T[basis.term_blocks[self.terms] == block])
         link = self._link(
             projection, np.tile(shift.values @ functionals, (len(responses), 1)), responses, []
@@ -145,13 +138,14 @@ class Links:
         slopes = np.array([functionals @ projection.coefficients(each) for each in responses])
         return link._replace(scores=link.scores + slopes @ shift.scores)
 
-    def _functionals(self, blocks: int) -> Array:
-        """Each term's slope as a combination of the basis' coefficients; zero beyond the block."""
+    def _functionals(self, projection: Projection, blocks: int) -> Array:
+        """Each term's slope as a combination of the coefficients; zero beyond the block."""
         basis = self.record.design.sample.basis
         own = np.array(
             [basis.own_coefficients(unit, blocks)[1:] for unit in np.eye(basis.widths[blocks])]
         )
-        return (self.terms[:, None] == basis.select(blocks, CODED)) @ own.T
+        found = (self.terms[:, None] == basis.select(blocks, CODED)) @ own.T
+        return np.pad(found, ((0, 0), (0, projection.matrix.shape[1] - found.shape[1])))
 
     def _regression(self, arms: list[int], blocks: int) -> Projection:
         sample = self.record.design.sample

@@ -105,7 +105,7 @@ class Labels:
 
     @property
     def arm_labels(self) -> list[str]:
-        if self.question.dosing in ("doses", "shift"):
+        if self.question.has_dose:
             return [f"any {self.treatment}"]
         arms = [f"{self.treatment} = {level}" for level in self.levels]
         return [*arms, "outcome_data"][: len(self.arm_sizes)]

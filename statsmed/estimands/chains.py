@@ -99,6 +99,11 @@ class Question:
         """Whether some step has a setting."""
         return bool(self.dosing or self.replaced or self.moderator)
 
+    @property
+    def has_dose(self) -> bool:
+        """Whether the treatment is a quantity, and not a category."""
+        return self.dosing in ("doses", "shift")
+
     def arm_name(self, arm: int) -> str:
         if self.dosing:
             return "the sample"

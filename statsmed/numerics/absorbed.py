@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from statsmed.numerics.linalg import SATURATED, Array, Projection, gram, row_blocks
+from statsmed.numerics.units import renumbered
 
 # A column with no more of its square within the groups has only rounding error there.
 _CONSTANT = 1e-12
@@ -138,7 +139,7 @@ class Within(Projection):
         """Each row's leverage on its group's effect, or that of its unit's rows in the group."""
         weights, codes = self.weights, self._own.codes
         if units is not None:
-            cells = np.unique(codes * (units.max() + 1) + units, return_inverse=True)[1]
+            cells = renumbered(codes * (units.max() + 1) + units)
             weights = np.bincount(cells, weights)[cells]
         return weights * per(1.0, self._masses)[codes]
 

@@ -36,13 +36,11 @@ _FAMILIES = {
 class Regression:
     """A fit on some rows, with predictions for all of them.
 
-    `slopes` are the derivatives of `fitted` by the linear index; None in a linear model.
     `offsets` are the fixed effects' part of `fitted`.
     """
 
     coefficients: Array
     fitted: Array
-    slopes: Array | None
     residuals: Array
     shares: Array
     information: Projection
@@ -90,7 +88,7 @@ def regress(least_squares: Projection, response: Array, family: str) -> Regressi
         fitted += offsets
     residuals = response - fitted[least_squares.rows]
     return Regression(
-        coefficients, fitted, None, residuals, least_squares.weights, least_squares, offsets=offsets
+        coefficients, fitted, residuals, least_squares.weights, least_squares, offsets=offsets
     )
 
 
@@ -119,13 +117,12 @@ def _newton(least_squares: Projection, response: Array, family: _Family) -> Regr
         value = loss(index) if size > 0.01 else value
         iterations += 1
     fitted = family.mean(least_squares.matrix @ coefficients)
-    slopes = family.variance(fitted)
     # Under separation the fit runs off to infinity, and stops when its information loses rank.
     # That verdict is kept: a second one, so near the threshold, could differ by rounding.
     if information.root.shape == least_squares.root.shape:
-        information = least_squares.reweighted(shares * slopes[rows])
+        information = least_squares.reweighted(shares * family.variance(fitted[rows]))
     converged = size <= 1e-7 and information.root.shape == least_squares.root.shape
     residuals = response - fitted[rows]
     return Regression(
-        coefficients, fitted, slopes, residuals, shares, information, converged, iterations, family
+        coefficients, fitted, residuals, shares, information, converged, iterations, family
     )

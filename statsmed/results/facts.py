@@ -208,7 +208,7 @@ def meanings_table(labels: Labels, names: Collection[str] | None = None) -> Tabl
     estimand = labels.estimand
     effects = [effect for effect in estimand.effects if names is None or effect.name in names]
     meanings = {effect.name.removesuffix(effect.suffix): effect.meaning for effect in effects}
-    if labels.question.dosing in ("doses", "shift"):
+    if labels.question.has_dose:
         meanings["1, 0"] = f"with and without treatment: {compared(labels.question)}"
     elif labels.question.n_compared > 1:
         meanings["[T.x]"] = (

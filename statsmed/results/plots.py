@@ -85,7 +85,7 @@ def plot_diagram(
         named.setdefault(together, listed(term_label(term, named) for term in about.mediators))
         blocks = {together: by_role["indirect"]}
     note = with_interval(about, scale, alpha, labels) + "s."
-    if about.question.dosing in ("doses", "shift"):
+    if about.question.has_dose:
         note += f" {about.treatment}: {facts.compared(about.question, effects[0].arm)}."
     elif len(about.levels) > 2:
         arms = effects[0].suffix[3:-1] or about.levels[1], about.levels[0]

@@ -80,7 +80,7 @@ def _share_notes(frames: dict[str, pd.DataFrame], shown: dict[str, str], scale: 
 def _question(about: Labels, named: dict[str, str]) -> str:
     """What the rows' names leave unsaid: which arms, and for whom."""
     sentences = []
-    if about.question.dosing in ("doses", "shift"):
+    if about.question.has_dose:
         sentences.append(
             f"{named.get(about.treatment, about.treatment)}: {compared_doses(about.question)}."
         )

@@ -139,7 +139,7 @@ def _correlators(
 ) -> dict[int, list[Callable[[Array], float]]]:
     """By step, what gives a term's correlation with the dose, before and after weighting."""
     question, basis = estimand.question, sample.basis
-    if question.dosing not in ("doses", "shift"):
+    if not question.has_dose:
         return {}
     dose = basis.matrix @ basis.loadings[:, basis.names.index(question.treatment)]
 
