@@ -238,7 +238,7 @@ def test_bad_clusters(data):
         (data["school"].mask(data.index == 3), "missing in 1 of"),
         (data["school"].astype(str).mask(data.index < 2, ""), "missing in 2 of"),
         (data["d"], "one cluster"),
-        (data[["school", "group", "d"]], "column"),
+        (data[["school", "group", "d"]], "3 columns, and clusters may run in one or two ways"),
         ("shool", "Did you mean 'school'"),
         ("person", "reset_index"),
     ]:

@@ -134,9 +134,14 @@ def test_a_curve_does_not_solve_again_and_survives_saving(monkeypatch):
     assert (curve.query("time == 0")[["estimate", "band_lower", "band_upper"]] == 0).all(axis=None)
     assert_allclose(curve["ci_lower"].tail(5), result.conf_int()[0])
     single = result.curve(1.0)
-    # At one time, only its floor on the variance sets the band apart from the interval.
+    # At one time, only its allowance for few events sets the band apart from the interval.
     assert (single.band_upper >= single.ci_upper - 1e-9).all()
     assert_allclose(single.band_upper, single.ci_upper, rtol=0.02)
+
+
+def test_with_many_events_the_band_at_one_time_is_the_interval():
+    single = survival(simulation.censored(3000, dependence=0.4).sample(0)).fit().curve(1.0)
+    assert_allclose(single.band_upper, single.ci_upper)
 
 
 def test_the_band_has_the_quantile_of_the_largest_deviation():
