@@ -12,8 +12,11 @@ from itertools import compress
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from statsmed.estimands.chains import AS_IS
 from statsmed.fitting.record import Record
 from statsmed.means.estimate import Stage
+from statsmed.numerics.altered import Altered
+from statsmed.numerics.basis import Basis
 from statsmed.numerics.linalg import Array, Projection, gram
 from statsmed.variance.two_way import combined
 from statsmed.weights.steps import Weights
@@ -37,9 +40,6 @@ class _Step:
 
 def moved_effects(record: Record) -> list[str]:
     estimate, estimand = record.estimate, record.estimand
-    # The squares of a column that is set to one value are unbalanced by design.
-    if estimand.question.alters:
-        return []
     steps: dict[int, _Step] = {}
     moves, influence = (
         np.zeros(len(estimand.means)),
@@ -51,13 +51,15 @@ def moved_effects(record: Record) -> list[str]:
         stages = list(estimate.regressions(mean))
         for stage in stages:
             if (position := stage.step.task.position) not in steps:
-                steps[position] = _step(stage.step)
+                steps[position] = _step(stage.step, estimate.local)
         moves[mean] = _move(stages, steps, influence[mean])
     contrasts, clusters = estimand.contrasts, record.rows.clusters
     by_way = [influence] if clusters is None else [way.total(influence) for way in clusters.ways]
     scores = by_way[0] if len(by_way) == 1 else combined(*by_way)
     errors = np.sqrt(np.maximum(((contrasts @ (scores @ scores.T)) * contrasts).sum(axis=1), 0))
-    evident = stdtrit(record.inference.covariance.max_df if clusters else np.inf, ndtr(_EVIDENT))
+    # Each further arm, dose or value of a moderator is a further chance of a false alarm.
+    tail = ndtr(-_EVIDENT) / len(estimand.having("total"))
+    evident = -stdtrit(record.inference.covariance.max_df if clusters else np.inf, tail)
     least = np.maximum(evident * errors, _LARGE * record.estimates.errors(contrasts))
     known = ~np.delete(contrasts, checked, axis=1).any(axis=1) & ~record.estimates.imprecise(
         contrasts
@@ -82,7 +84,8 @@ def _thinned(rows: slice, weights: Array, groups: Array | None) -> tuple[Array, 
     return picks + rows.start, weights[picks] / (total if total > 0 else 1)
 
 
-def _step(own: Weights) -> _Step:
+def _step(own: Weights, local: bool) -> _Step:
+    """A `local` regression takes the weights, as the fit's own does where a column is set."""
     task, sample = own.task, own.task.sample
     goal = (
         (task.parents[0].task.rows, task.parents[0].weights)
@@ -92,7 +95,12 @@ def _step(own: Weights) -> _Step:
     rows, weights = _thinned(task.rows, own.weights, sample.groups)
     others, target = _thinned(goal[0], goal[1], sample.groups)
     used, gaps = np.append(rows, others), np.append(-weights, target)
-    columns = sample.basis.columns(task.step.blocks).T.take(used, axis=1).T
+
+    def stacked(basis: Basis) -> Array:
+        sides = (AS_IS, rows), (task.step.settings[0], others)
+        return np.vstack([Altered(basis, at).take(own, task.step.blocks) for at, own in sides])
+
+    columns = stacked(sample.basis)
     first, second = np.triu_indices(columns.shape[1] - 1)
     imbalances = np.abs(gram(columns, gaps))[first + 1, second + 1] / np.where(
         first == second, 2**0.5, 1
@@ -100,9 +108,10 @@ def _step(own: Weights) -> _Step:
     count = min(_MOST_TERMS, max(len(rows) - columns.shape[1], 0) // _ROWS_PER_TERM)
     chosen = np.argsort(-imbalances.round(9), kind="stable")[:count]
     if sample.outcome_basis is not sample.basis:
-        columns = np.hstack([columns, sample.outcome_basis.columns(task.step.blocks)[used, 1:]])
+        columns = np.hstack([columns, stacked(sample.outcome_basis)[:, 1:]])
     matrix = np.hstack([columns, columns[:, first[chosen] + 1] * columns[:, second[chosen] + 1]])
-    regression = Projection(matrix, slice(0, len(rows)), sample.shares[rows])
+    shares = own.local.weights[rows - task.rows.start] if local else sample.shares[rows]
+    regression = Projection(matrix, slice(0, len(rows)), shares)
     return _Step(used, gaps, sample.absorbing(regression, used))
 
 

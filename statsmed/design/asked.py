@@ -102,9 +102,8 @@ def _doses(call: Mapping[str, Any]) -> tuple[float, ...]:
         )
     if call["treated"] is not None or call["control"] is not None:
         raise OptionError(
-            "control and treated name arms, and a dose has none: the first of "
-            "doses is the control. "
-            "Omit them."
+            "control and treated name arms, and a dose has none: the first of doses is the "
+            "control. Omit them."
         )
     if isinstance(call["target"], str) and call["target"] in ("treated", "control"):
         raise OptionError(

@@ -10,7 +10,7 @@ from statsmed.design.fixed_effects import spare_rows
 from statsmed.design.products import curve_name
 from statsmed.design.record import Design, Labels
 from statsmed.errors import DataError, NotApplicableError
-from statsmed.estimands.chains import AS_IS, Setting
+from statsmed.estimands.chains import AS_IS, Question, Setting
 from statsmed.means.censoring import FollowUp
 from statsmed.numerics.altered import Altered, derived_basis
 from statsmed.numerics.basis import CODED, Basis
@@ -24,9 +24,12 @@ _REFUSALS = {
 }
 
 
+def has_product(question: Question) -> bool:
+    return question.kind not in _REFUSALS or (question.kind == "controlled" and question.replaced)
+
+
 def pooled_labels(labels: Labels) -> Labels:
-    question = labels.question
-    if question.kind in _REFUSALS and not (question.kind == "controlled" and question.replaced):
+    if not has_product(question := labels.question):
         raise NotApplicableError(
             f"estimand={question.kind!r} {_REFUSALS[question.kind]}. Use interaction=True."
         )

@@ -45,7 +45,7 @@ class Curve:
 
     def __call__(self, doses: Array) -> Array:
         knots = self.knots
-        cubes = [np.maximum(doses - knot, 0) ** 3 for knot in knots]
+        cubes = [own * own * own for own in (np.maximum(doses - knot, 0) for knot in knots)]
         pairs = zip(cubes[:-1], knots[:-1], strict=True)
         parts = [(own - cubes[-1]) / (knots[-1] - knot) for own, knot in pairs]
         columns = [own - parts[-1] for own in parts[:-1]]

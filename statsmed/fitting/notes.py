@@ -66,9 +66,11 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
     if method.estimator == "ipw" and design.labels.question.alters:
         text = (
             "The IPW-type estimator has no regressions, so it takes the outcome as straight in a "
-            "column that is set, and is biased if it curves. estimator='eif' allows for a curve."
+            "column that is set, and is biased if it curves. Use estimator='eif', which allows for "
+            "a curve."
         )
-        notes += [Note(text)] * (estimate.sample.outcome_basis is not estimate.sample.basis)
+        curved = estimate.sample.outcome_basis is not estimate.sample.basis
+        notes += [Note(text, DataWarning)] * curved
     negative = [own.task.step.name for own in steps if own.weights.min() < 0]
     if negative:
         notes.append(Note(f"Some weights for {', '.join(negative)} are negative (extrapolation)."))

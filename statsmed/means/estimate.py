@@ -143,16 +143,16 @@ class Estimate:
         """For each step, the regression on all the terms that were fitted to its rows."""
         widened = self.estimator == "eif" and self.regressed and self._terms is not None
         steps = self.weighting.steps.items()
-        if self._local and len(self._fitted_bases) == 1:
+        if self.local and len(self._fitted_bases) == 1:
             return {j: own.local for j, own in steps}
-        if self._local:
+        if self.local:
             return {
                 j: own.task.projection(own.local.weights).widened(own.local) for j, own in steps
             }
         return {j: own.with_outcome_terms if widened else own.projection for j, own in steps}
 
     @property
-    def _local(self) -> bool:
+    def local(self) -> bool:
         """Whether the outcome regressions take the steps' weights."""
         alters = self.weighting.estimand.question.alters
         return alters and self.estimator == "eif" and self.regressed
@@ -161,7 +161,7 @@ class Estimate:
     def _fitted_bases(self) -> list[Basis]:
         """Those whose columns make up `projections`, where steps have settings."""
         balanced, regressed = self.weighting.basis, self.sample.outcome_basis
-        if not self._local:
+        if not self.local:
             return [balanced]
         return [regressed] if set(regressed.names) >= set(balanced.names) else [balanced, regressed]
 
@@ -173,7 +173,7 @@ class Estimate:
         for mean, last in self.stages.items():
             # The weights' derivative may just have run the same regressions.
             residuals = tapes[mean].residuals
-            if self._local and self.model.family == "gaussian" and len(self._fitted_bases) == 1:
+            if self.local and self.model.family == "gaussian" and len(self._fitted_bases) == 1:
                 residuals = {s.step.task.position: np.asarray(s.values) for s in last}
             elif not (same and residuals):
                 residuals.update(self._residuals(last, 0.0))
@@ -234,7 +234,7 @@ class Estimate:
 
     def _regress(self, step: Weights, response: Array, path: Path = ()) -> Stage:
         task, path = step.task, step.task.step.after(path)
-        terms, local = self._terms, step.local if self._local else None
+        terms, local = self._terms, step.local if self.local else None
         fitted, residuals, regression = self.model.predict(task, response, path, terms, local)
         responses = [fitted] * len(task.parents)
         if len(task.parents) > 1 and regression is not None:
@@ -294,7 +294,7 @@ class Estimate:
                 gradient - regression.gradient(task.rows, weights)
             )
             pulls = implied * regression.residuals
-            if self._local:
+            if self.local:
                 by_weight, base = pulls / regression.shares, self.sample.base(task.rows)
                 pulls = GLOBAL_SHARE * base * (by_weight - base @ by_weight)
                 values[task.position] = stage.values + (1 - GLOBAL_SHARE) * by_weight * (

@@ -334,7 +334,8 @@ class MediationModel(Saveable, Model):
             (double machine learning), which use the "auto" learners unless `options` gives others.
             Where a column is set to a value, the default is "minimal", "regression" and "product".
         estimators : list of str, optional
-            From "eif" and "ipw"; both by default. Regression imputation has neither.
+            From "eif" and "ipw"; both by default, but "eif" alone where a column is set to a value.
+            Regression imputation has neither.
         options : dict, optional
             Further ``fit`` options by method, as in ``{"minimal": {"tolerance": "stable"}}``.
         cov_type : str
@@ -369,10 +370,9 @@ class MediationModel(Saveable, Model):
             )
         if self.labels.question.alters and not scheme.joins_parents:
             raise NotApplicableError(
-                f"With estimand={self.labels.question.kind!r}, this question sets a "
-                "dose, a mediator "
-                "or a moderator to a value, and no score tells such rows from the others. Use "
-                "MinimalWeightsMediation or RegressionMediation."
+                f"With estimand={self.labels.question.kind!r}, this question sets a dose, a "
+                "mediator or a moderator to a value, and no score tells such rows from the others. "
+                "Use MinimalWeightsMediation or RegressionMediation."
             )
         if not (scheme.joins_parents or self.labels.estimand.plain_chains):
             raise NotApplicableError(

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from statsmed._options import check_choice, check_keys
+from statsmed.design.pooled import has_product
 from statsmed.errors import EstimationError, NotApplicableError, OptionError
 from statsmed.results.comparison import Comparison
 from statsmed.storage.records import RESTORERS
@@ -21,8 +22,7 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "minimal_learned": ("minimal model", {"outcome_learner": "auto"}),
     "dml": ("propensity model", {"score_learner": "auto"}),
 }
-_USUAL = ("minimal", "cbps", "logit", "logit_trimmed", "regression")
-_WITHOUT_SCORES = ("minimal", "regression", "product")
+_USUAL: tuple[str, ...] = ("minimal", "cbps", "logit", "logit_trimmed", "regression")
 _LEARNERS = {"outcome_learner", "score_learner"}
 
 
@@ -35,12 +35,13 @@ def compare(
     outcome_family: Any,
 ) -> Comparison:
     if methods is None:
-        question = model.labels.question
-        usual = _WITHOUT_SCORES[: 3 - (question.kind == "four-way")] if question.alters else _USUAL
-        if model.labels.fixed_effects:
-            usual = _WITHOUT_SCORES[: 3 - (question.kind in ("four-way", "controlled"))]
+        question, usual = model.labels.question, _USUAL
+        if question.alters or model.labels.fixed_effects:
+            usual = ("minimal", "regression", *["product"] * has_product(question))
         methods = [name for name in METHODS if name in options or name in usual]
     methods = chosen("methods", methods, tuple(METHODS))
+    if estimators is None and model.labels.question.alters:
+        estimators = ["eif"]
     estimators = chosen("estimators", estimators, ("eif", "ipw"))
     check_keys("options", options, methods)
     if any("estimator" in own for own in options.values()):

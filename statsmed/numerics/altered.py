@@ -59,6 +59,16 @@ class Altered:
             return np.add(values, rest[rows] @ (factors[0] * slopes), out=values)
         return np.add(values, (rest[rows] * factors[rows]) @ slopes, out=values)
 
+    def take(self, picks: Array, blocks: int) -> Array:
+        """Some rows of the columns up to a block."""
+        basis, width, (terms, rest, factors) = self.basis, self.basis.widths[blocks], self._found
+        plain = basis.columns(blocks).T.take(picks, axis=1).T
+        if not len(terms):
+            return plain
+        own = rest[picks] * (factors if len(factors) == 1 else factors[picks])
+        standard = (own - basis.centres[terms]) / basis.scales[terms]
+        return plain + (standard - plain @ self._loadings(width)) @ self._map[:, :width]
+
     def sums(self, weights: Array, rows: slice, plain: Array) -> Array:
         """``weights @ matrix[rows]``, given the `plain` sums of the rows as they are."""
         basis, width, (terms, rest, factors) = self.basis, len(plain), self._found

@@ -35,8 +35,6 @@ def next_steps(record: Record) -> str:
     steps = []
     if record.fit.recipe is None:
         steps.append("statsmed.mediate() for an analysis that relies less on the formula")
-    if estimand.question.alters and not record.fit.method.model.learns:
-        steps.append("specification_test(), since the formula was not checked here")
     if estimand.question.moderator:
         steps.append("moderation() for how the effects change")
     if estimand.having("indirect") and has_links(estimand.question):

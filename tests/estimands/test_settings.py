@@ -181,3 +181,36 @@ def test_influence_is_the_derivative(kind, call, options):
     )
     expected = direction[result.influence.index] @ result.influence / result.nobs
     assert_allclose((up.params - down.params) / 2e-5, expected, atol=1e-4 * expected.abs().max())
+
+
+def test_the_summary_checks_the_formula_at_the_doses():
+    varying, linear = (statsmed.simulation.dose_response(shape=s) for s in ("varying", "linear"))
+
+    def summary(design, kind):
+        model = kind.from_formula(*design.model.args, design.sample(0), **design.model.keywords)
+        return str(model.fit().summary())
+
+    assert "Squares and products" in summary(varying, REGRESSION)
+    assert "Squares and products" not in summary(linear, REGRESSION) + summary(varying, MINIMAL)
+
+
+def test_weights_alone_warn_that_they_ignore_a_curve():
+    model = build(doses=(0.5, 1))
+    with pytest.warns(statsmed.DataWarning, match="biased if it curves"):
+        model.fit(estimator="ipw")
+    assert [estimator for _, estimator in model.compare()] == ["eif", "regression", "regression"]
+
+
+def test_a_comparison_offers_the_product_only_where_it_has_a_meaning():
+    data = DATA.assign(m=DATA.m > 0.3)
+    comparison = build(data=data, treatment="t", estimand="controlled", moderator="g").compare()
+    assert not comparison.failures and "product" not in comparison
+
+
+@pytest.mark.parametrize("moderator", ["x1", "g"])
+def test_the_plot_of_moderation_shows_the_effects(moderator):
+    result = build(REGRESSION, treatment="t", moderator=moderator).fit()
+    (panel,) = result.plot_moderation(effects="NIE1", labels={moderator: "$5 to $6"}).axes
+    assert_allclose(panel.lines[0].get_ydata(), result.params.filter(like="NIE1"))
+    assert panel.get_xlabel() == "$5 to $6" and not panel.xaxis.label.get_parse_math()
+    plt.close("all")

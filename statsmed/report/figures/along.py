@@ -41,7 +41,7 @@ def plot_along(
         panel.axhline(0, linestyle="--", **canvas.GUIDE)
         panel.margins(x=0.03 if graded else 0.3)
         canvas.name_panel(panel, effect_label(name, labels), 34)
-        panel.set(xlabel=axes[0], ylabel=axes[1])
+        canvas.name_axes(panel, *axes)
         if panel is not panels[0] and not panel.get_shared_y_axes().joined(panel, panels[0]):
             panel.sharey(panels[0])
     panels[0].autoscale(axis="y")

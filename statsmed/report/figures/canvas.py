@@ -116,6 +116,11 @@ def name_panel(ax: Axes, title: str, width: int) -> None:
     ax.set_title("\n".join(lines), fontsize="medium", **VERBATIM)
 
 
+def name_axes(ax: Axes, across: str, up: str) -> None:
+    ax.set_xlabel(folded(across, 40), **VERBATIM)
+    ax.set_ylabel(folded(up, 32), **VERBATIM)
+
+
 def extent(names: Sequence[str]) -> tuple[int, int]:
     """The most characters on a line, and the most lines, among folded names."""
     split = [name.split("\n") for name in names]
