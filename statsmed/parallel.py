@@ -42,6 +42,15 @@ class _Job:
         return 1_000_000
 
 
+def bar_options(progress: bool | None) -> tuple[bool, float]:
+    """Whether to show a bar, and after how many seconds."""
+    if progress is not None:
+        check_flag("progress", progress)
+        return bool(progress), 0
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return watched, _SECONDS_BEFORE_PROGRESS
+
+
 def run_replicates(
     replicate: Callable[[np.random.Generator], Result], reps: int, **options: Any
 ) -> list[Result]:
@@ -70,8 +79,7 @@ def run_numbered(
         raise OptionError(
             f"n_jobs must be a number of processes, -1 for all, or None; not {n_jobs!r}."
         )
-    if progress is not None:
-        check_flag("progress", progress)
+    shown, delay = bar_options(progress)
     job = _Job(work, tuple(generator(rng).integers(2**32, size=4).tolist()), _process())
     workers = effective_n_jobs(n_jobs)
     size = min(-(-reps // (_CHUNKS_PER_WORKER * workers)), _LARGEST_CHUNK)
@@ -81,9 +89,6 @@ def run_numbered(
     except ValueError:  # Some backends hand back their results only at the end.
         parallel = Parallel(n_jobs)
     batches = parallel(delayed(_run_chunk)(job, chunk) for chunk in chunks)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    delay = 0 if progress else _SECONDS_BEFORE_PROGRESS
     results: list[Result] = []
     with tqdm(total=reps, desc=label, disable=not shown, delay=delay) as bar:
         for batch in batches:

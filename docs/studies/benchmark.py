@@ -1,4 +1,4 @@
-"""Measure speed and memory. A whole run writes results/benchmark.csv.
+"""Measure speed and memory. It updates results/benchmark.csv.
 
 Needs the extra `benchmark`. Each row times both sides in turn, in one process with the same BLAS
 threads, and keeps each side's fastest run. Name rows to run only those.
@@ -9,10 +9,12 @@ from __future__ import annotations
 import argparse
 import gc
 import platform
+import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,9 +40,9 @@ class Row(NamedTuple):
     unit: str = "s"
 
 
-def make_data(n: int, k: int = 20, text: bool = False) -> pd.DataFrame:
+def make_data(n: int, k: int = 20, text: bool = False, seed: int = 0) -> pd.DataFrame:
     """A confounded sample in which the treatment depends on every covariate."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     columns: dict[str, Any] = {f"x{j}": rng.normal(size=n) for j in range(k)}
     total = sum(columns.values()) / np.sqrt(k)
     d = (rng.random(n) < expit(0.5 * total + 0.3 * columns["x0"])).astype(int)
@@ -350,6 +352,67 @@ def scaling_rows() -> Iterator[Row]:
     yield Row("peak memory, n = 1e7", "n = 1e6", peaks[1], peaks[0], "MB")
 
 
+def watched(work: Work) -> tuple[float, float]:
+    """Seconds, and the peak megabytes resident in this process and its children together."""
+    import psutil
+
+    peak, start, us = 0, time.perf_counter(), psutil.Process()
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(work)
+        while not wait([running], 0.1).done:
+            peak = max(peak, sum(own.memory_info().rss for own in [us, *us.children(True)]))
+    running.result()
+    return time.perf_counter() - start, peak / 1e6
+
+
+def dask_rows() -> Iterator[Row]:
+    """From Parquet files of 500,000 rows, on two worker processes, up to the summary."""
+    import dask.dataframe as dd
+    from distributed import Client
+
+    data = make_data(1_000_000)
+    (in_memory,) = fastest(lambda data=data: analysis(data).summary())
+    del data
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/{seed}.parquet" for seed in range(100)]
+        for seed, name in enumerate(files):
+            make_data(500_000, seed=seed).to_parquet(name, compression=None, use_dictionary=False)
+        for count in 20, 100:
+            with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+                frame = dd.read_parquet(files[:count])
+                found[count] = watched(lambda frame=frame: analysis(frame).summary())
+    name = "Dask, n = 5e7"
+    yield Row(name, "50 fits of 1e6 rows in memory", found[100][0], 50 * in_memory)
+    yield Row(f"{name}, memory of all processes", "n = 1e7", found[100][1], found[20][1], "MB")
+
+
+def screen_rows() -> Iterator[Row]:
+    data, count, timed = make_data(500, 5), 100_000, 1000
+    matrix = np.random.default_rng(1).normal(size=(500, count))
+    terms, outcome = sm.add_constant(data.drop(columns=["m", "y"]).to_numpy()), data["y"].to_numpy()
+
+    def loop() -> None:
+        for candidate in matrix.T[:timed]:
+            for own in (
+                sm.OLS(candidate, terms),
+                sm.OLS(outcome, np.column_stack([terms, candidate])),
+            ):
+                own.fit().pvalues[-1]
+
+    def ours() -> pd.DataFrame:
+        formula = f"y ~ {covariates(data)}"
+        return statsmed.screen(formula, data, treatment="d", mediators=matrix).summary_frame()
+
+    seconds, theirs = fastest(ours, loop)
+    name, beside = (
+        "`screen`, 100,000 candidates, n = 500",
+        "two `sm.OLS` fits each, 1,000 scaled up",
+    )
+    yield Row(name, beside, seconds, theirs * count / timed)
+    yield Row(f"{name}, memory", "the matrix", peak_megabytes(ours), matrix.nbytes / 1e6, "MB")
+
+
 ROWS = {
     "fit": fit_rows,
     "calibration": calibration_rows,
@@ -365,6 +428,8 @@ ROWS = {
     "tuning": tuning_rows,
     "cbps": cbps_rows,
     "bootstrap": bootstrap_rows,
+    "screen": screen_rows,
+    "dask": dask_rows,
     "scaling": scaling_rows,
 }
 
@@ -381,17 +446,13 @@ def main() -> None:
     threads = max(pool["num_threads"] for pool in threadpool_info())
     print(f"Python {platform.python_version()}, {packages}; {threads} BLAS threads\n")
     warnings.simplefilter("ignore", statsmed.StatsmedWarning)
-    rows = []
     for name in names:
-        for row in ROWS[name]():
-            print(
-                f"{row.work}: {row.ours:.3g} {row.unit}, {row.ours / row.theirs:.2g} of "
-                f"{row.beside}",
-                flush=True,
-            )
-            rows.append(row)
-    if names == list(ROWS):
-        table = pd.DataFrame(rows).assign(ratio=lambda own: own["ours"] / own["theirs"])
+        rows = list(ROWS[name]())
+        for work, beside, ours, theirs, unit in rows:
+            print(f"{work}: {ours:.3g} {unit}, {ours / theirs:.2g} of {beside}", flush=True)
+        new = pd.DataFrame(rows).assign(ratio=lambda own: own["ours"] / own["theirs"], part=name)
+        table = pd.concat([pd.read_csv(RESULTS / "benchmark.csv").query("part != @name"), new])
+        table = table.sort_values("part", key=lambda own: own.map(list(ROWS).index), kind="stable")
         table.to_csv(RESULTS / "benchmark.csv", index=False, float_format="%.3g")
 
 

@@ -51,6 +51,10 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, bool]:
     return pd.DataFrame(dict(data)), bool(indexes)
 
 
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "map_partitions") and hasattr(type(value), "__dask_graph__")
+
+
 def _is_polars(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "polars"
 

@@ -101,7 +101,8 @@ class Alterer:
                 if isinstance(known, Levels)
                 else known[present]
             )
-            self._frozen[factor] = Frozen(factor, own, self.spec.source, placed.rows.only(present))
+            rows, use = placed.rows.only(present), "a row whose dose, mediator or moderator is set"
+            self._frozen[factor] = Frozen(factor, own, self.spec.source, rows, use)
         if all(v in replaced and not np.ndim(replaced[v]) for v in factor.variables):
             return self._frozen[factor](replaced, np.arange(2))[:1]
         # Rows that lack the mediators repeat the first that has them.

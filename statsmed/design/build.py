@@ -18,6 +18,7 @@ from statsmed.design.held import completed, copy_notes, read_held, support_notes
 from statsmed.design.placement import Placement, evaluate_known, place_rows
 from statsmed.design.pooled import sharing_groups
 from statsmed.design.products import expanded
+from statsmed.design.rare import merge_rare
 from statsmed.design.record import Design, Labels, Survival
 from statsmed.design.roles import role_notes
 from statsmed.design.screening import checks
@@ -58,6 +59,8 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
         spec, curves = expanded(spec, placed, held)
         alterer = Alterer(spec, placed, held, curves)
     estimand = estimand_of(placed.question)
+    if spec.shard is not None:
+        spec.shard.merged.update(merge_rare(spec, placed, estimand, held))
     if blocked := tuple(overlap.obstacles(estimand, spec.balanced, placed)):
         estimand = estimand_of(replace(placed.question, obstacles=blocked))
         if not estimand.identified:
@@ -115,6 +118,7 @@ def build_design(spec: Specification, selected: Array | None = None) -> Design:
     redundant = tuple(dict.fromkeys(basis.redundant + outcome_basis.redundant + empty))
     binary = outcome_range == (0, 1) and bool(((outcome == 0) | (outcome == 1)).all())
     labels = _labels(written, placed, estimand, outcome_range, binary, survival, redundant)
+    labels = replace(labels, outcome_sd=sample.outcome_deviation)
     if alterer:
         labels = replace(
             labels, outcome_terms=tuple(map(term_name, (spec.regressed or spec.balanced).all))
@@ -235,7 +239,7 @@ def _whole_notes(spec: Specification, placed: Placement, labels: Labels) -> list
     return [
         *(checks.constant_comparison_notes(placed.values) if kept.selected is None else ()),
         *blanks,
-        *loss_notes(labels, spec.weighable, mended),
+        *(() if spec.shard else loss_notes(labels, spec.weighable, mended)),
         *placed.arms.notes,
     ]
 

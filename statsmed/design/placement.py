@@ -182,6 +182,10 @@ def _place(spec: Specification, used: Completeness, weights: Array) -> Placement
         among_used,
         arm_by_row,
     )
+    # An experiment with surrogates has no outcomes to lose.
+    losing = cells[:, :2] * [1, not spec.n_experiment] > 0
+    for column, elsewhere in enumerate(spec.shard.losing if spec.shard else ()):
+        losing[[arm for arm in elsewhere if arm < len(cells)], column] = True
     question = Question(
         spec.estimand,
         str(spec.treatment),
@@ -189,9 +193,8 @@ def _place(spec: Specification, used: Completeness, weights: Array) -> Placement
         arms.n_compared,
         spec.block_names,
         levels,
-        losing_mediators=tuple(np.flatnonzero(cells[:, 0]).tolist()),
-        # An experiment with surrogates has no outcomes to lose.
-        losing_outcomes=() if spec.n_experiment else tuple(np.flatnonzero(cells[:, 1]).tolist()),
+        losing_mediators=tuple(np.flatnonzero(losing[:, 0]).tolist()),
+        losing_outcomes=tuple(np.flatnonzero(losing[:, 1]).tolist()),
     )
     shares = weights if spec.sample_weights is None else weights[among_used]
     return Placement(

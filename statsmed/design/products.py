@@ -73,7 +73,8 @@ def expanded(
     regressed = _with_products(regressed, _straight(regressed, held), held)
     if dose is not None:
         further, shifts = list(spec.asked.dose_terms or ()), spec.asked.shifts
-        curve = Curve.of(dose.observed, placed.shares, spec.asked.dose_terms is None, shifts)
+        doses, shares = (spec.shard and spec.shard.doses) or (dose.observed, placed.shares)
+        curve = Curve.of(doses, shares, spec.asked.dose_terms is None, shifts)
         if (columns := curve(dose.observed)).size:
             factor = Factor(curve_name(dose.variable), (dose.variable,), "")
             unsorted = np.empty_like(columns)

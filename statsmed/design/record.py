@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from statsmed.data.rows import Rows
-from statsmed.errors import Note
+from statsmed.errors import NotApplicableError, Note, StatsmedError
 from statsmed.estimands import estimand_of
 from statsmed.estimands.chains import Group, Question
 from statsmed.estimands.estimand import Estimand
@@ -86,6 +86,9 @@ class Labels:
     dropped_by_column: tuple[tuple[str, int], ...]
     dropped_by_arm: tuple[int, ...]
     fixed_effects: FixedEffects | None = None
+    #: None in files before version 3
+    outcome_sd: float | None = None
+    n_shards: int = 1
 
     @cached_property
     def estimand(self) -> Estimand:
@@ -117,6 +120,16 @@ class Labels:
     @property
     def nobs(self) -> int:
         return sum(self.arm_sizes) + self.n_armless
+
+    def without_rows(self, remedy: str) -> StatsmedError:
+        """The error for whatever needs rows that are not at hand."""
+        if self.n_shards == 1:
+            return StatsmedError(f"This needs the rows, which remove_data removed. {remedy}")
+        return NotApplicableError(
+            f"This needs all the rows in memory, and they are in {self.n_shards} shards of a Dask "
+            "frame. Fit a sample that fits in memory, such as data.sample(frac=0.01).compute(). To "
+            "compare methods or groups, fit each on its own and give them to statsmed.table."
+        )
 
     def size(self, group: Group) -> int:
         one_arm = bool(self.question.dosing)

@@ -72,6 +72,10 @@ def _key(subset: Any, frame: pd.DataFrame, labelled: bool) -> Any:
     return subset
 
 
+class NoCompleteRows(DataError):
+    pass
+
+
 class Completeness(NamedTuple):
     """The rows used; masks of those among them that have the mediators, and the outcome too; and
     how many rows each variable lost.
@@ -115,7 +119,9 @@ def complete_rows(spec: Specification, selected: Array | None) -> Completeness:
     incomplete = np.any([~everyone, *lost.values()], axis=0)
     if incomplete.all() or (needed is not None and np.array_equal(incomplete, needed)):
         cause = f"values are missing in {where}" if counts else "the data or the subset are empty"
-        raise DataError(f"No complete rows are left: {cause}. Check the columns and rows used.")
+        raise NoCompleteRows(
+            f"No complete rows are left: {cause}. Check the columns and rows used."
+        )
     has_outcome = present[1] & present[3] & (everyone if spec.n_experiment is None else second)
     keep = ~incomplete if counts else slice(None)
     partial: tuple[Rows, ...] = ()

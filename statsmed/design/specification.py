@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from statsmed.design.asked import Asked
 from statsmed.errors import Note
 from statsmed.formula.parser import Term, Terms, variables_of
 from statsmed.formula.source import Source
+from statsmed.numerics.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,19 @@ class Outcome:
         """Whether terms in these variables would adjust for the outcome itself."""
         # A change score, I(after - before), may adjust for `before`.
         return used.issuperset(self.variables)
+
+
+@dataclass(frozen=True)
+class Shard:
+    """What a shard takes from the whole frame, so that all shards answer one question.
+
+    `doses` are a pilot sample's, with their shares. `losing` has the arms that lose mediators, and
+    those that lose outcomes. Building the design counts in `merged` the rows of each rare level.
+    """
+
+    doses: tuple[Array, Array] | None
+    losing: tuple[tuple[int, ...], tuple[int, ...]]
+    merged: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)
@@ -56,6 +71,7 @@ class Specification:
     asked: Asked
     #: They lead the covariates too.
     fixed_effects: tuple[Term, ...] = ()
+    shard: Shard | None = None
 
     @property
     def all_terms(self) -> tuple[Term, ...]:

@@ -134,13 +134,13 @@ class Record:
     @property
     def rows(self) -> RowData:
         if self.kept_rows is None:
-            raise _removed()
+            raise self.labels.without_rows("Fit the model again.")
         return self.kept_rows
 
     @property
     def design(self) -> Design:
         if self.kept_design is None:
-            raise _removed()
+            raise self.labels.without_rows("Fit the model again.")
         return self.kept_design
 
     @cached_property
@@ -191,7 +191,3 @@ class Record:
         return Record(
             self.labels, None, self.fit.without_rows(), inference, None, balanced=self.balance
         )
-
-
-def _removed() -> StatsmedError:
-    return StatsmedError("This needs the rows, which remove_data removed. Fit the model again.")

@@ -17,6 +17,7 @@ from statsmed.data.rows import Rows
 from statsmed.errors import DataError
 from statsmed.formula.evaluation import CATEGORICAL_CALL, attempt
 from statsmed.formula.expressions import Factor
+from statsmed.formula.kept import Kept
 from statsmed.formula.parser import Term
 from statsmed.formula.source import Source
 from statsmed.numerics.linalg import Array
@@ -43,10 +44,20 @@ def evaluate_terms(terms: Iterable[Term], source: Source, rows: Rows) -> Values:
             continue
         value = _as_regressor(factor, _evaluate(factor, source, rows), source)
         if isinstance(value, Levels):
+            value = _among(value, source.pilot[factor].levels) if factor in source.pilot else value
             # Eight bytes a row for each dummy would double the peak memory.
             value = replace(value, codes=value.codes.astype(np.min_scalar_type(len(value.levels))))
         values[factor] = value
     return values
+
+
+def _among(coded: Levels, levels: tuple[Any, ...]) -> Levels:
+    """The codes among these levels, of which some may have no row; if they hold all its own."""
+    places = {level: j for j, level in enumerate(levels)}
+    if not all(level in places for level in coded.levels):
+        return coded
+    codes = np.array([places[level] for level in coded.levels])[coded.codes]
+    return replace(coded, codes=codes, levels=levels)
 
 
 def spread_values(values: Values, known: Array) -> Values:
@@ -122,7 +133,10 @@ def _compute(factor: Factor, source: Source, rows: Rows) -> Any:
             f"The term {factor.name} uses neighbouring rows, but some rows are left out before "
             "terms are computed. Make it a column of the data first."
         )
-    value = attempt(factor.code, inputs, source)
+    if factor in source.pilot and source.pilot[factor].inputs:
+        value = Kept(factor, source, rows)(inputs)
+    else:
+        value = attempt(factor.code, inputs, source)
     if isinstance(value, CATEGORICAL_CALL):
         data = _in_row_order(value.data, factor, rows)
         return CATEGORICAL_CALL(data, value.contrast, value.levels)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,9 @@ from statsmed.data.dtypes import Levels
 from statsmed.data.frames import shape_of
 from statsmed.data.rows import Rows
 from statsmed.errors import DataError
-from statsmed.formula.evaluation import CATEGORICAL_CALL, attempt
+from statsmed.formula.evaluation import CATEGORICAL_CALL
 from statsmed.formula.expressions import Factor
+from statsmed.formula.kept import Kept
 from statsmed.formula.source import Source
 from statsmed.numerics.linalg import Array
 
@@ -24,33 +23,23 @@ _TRIAL_ROWS = 500
 
 
 class Frozen:
-    """Each call in the factor's code is run once on the data, and what it learns there is kept.
+    """The factor's `Kept` code, which must give a row the same value among any others."""
 
-    That is the state of a transform such as ``cr()``, and any result that is not one value for
-    each row, such as ``x.mean()``. The factor must then give a row the same value among any others.
-    """
-
-    def __init__(self, factor: Factor, known: Array | Levels, source: Source, rows: Rows) -> None:
-        """`known` has the factor's values on `rows`."""
-        assert factor.code is not None
+    def __init__(
+        self, factor: Factor, known: Array | Levels, source: Source, rows: Rows, use: str
+    ) -> None:
+        """`known` has the factor's values on `rows`. `use` says which other rows need values."""
         self.factor, self.levels = factor, known.levels if isinstance(known, Levels) else None
         self.inputs = {variable: rows.take(source[variable]) for variable in factor.variables}
-        self._code = ast.unparse(_Calls().visit(ast.parse(factor.code, mode="eval")))
-        self._source = replace(source, names={**source.names, "_kept": self._call})
-        self._states: dict[int, Any] = {}
-        self._results: dict[int, Any] = {}
-        whole = rows if source.whole is None else source.whole(factor)
-        self._learning_from: int | None = len(whole.index)
-        attempt(self._code, [whole.take(source[v]) for v in factor.variables], self._source)
-        self._learning_from = None
-        self._check(known.codes[:, None] if isinstance(known, Levels) else known)
+        self._kept = Kept(factor, source, rows)
+        self._check(known.codes[:, None] if isinstance(known, Levels) else known, use)
 
     def __call__(self, replaced: Mapping[Hashable, Any], picks: Array) -> Array:
         """Numbers, or one column of codes, for some rows with some variables replaced."""
         inputs = [
             _column(replaced.get(v), own.take(picks, axis=0)) for v, own in self.inputs.items()
         ]
-        value = attempt(self._code, inputs, self._source)
+        value = self._kept(inputs)
         if isinstance(value, Exception):
             raise self._undefined(f"{type(value).__name__}: {value}") from value
         value = value.data if isinstance(value, CATEGORICAL_CALL) else value
@@ -68,25 +57,7 @@ class Frozen:
             raise self._undefined("no row has the level that it takes there")
         return np.array([self.levels.index(level) for level in found.levels])[found.codes, None]
 
-    def _call(self, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if hasattr(function, "__patsy_stateful_transform__"):
-            if self._learning_from is not None:
-                state = self._states[number] = function.__patsy_stateful_transform__()
-                state.memorize_chunk(*args, **kwargs)
-                state.memorize_finish()
-            return self._states[number].transform(*args, **kwargs)
-        if self._learning_from is None and number in self._results:
-            return self._results[number]
-        result = function(*args, **kwargs)
-        summary = isinstance(result, float | int | np.number | np.ndarray | pd.Series)
-        if self._learning_from is not None and summary:
-            given = (*args, getattr(function, "__self__", None))
-            whole = any(shape_of(own)[:1] == (self._learning_from,) for own in given)
-            if whole and shape_of(result)[:1] != (self._learning_from,):
-                self._results[number] = result
-        return result
-
-    def _check(self, known: Array) -> None:
+    def _check(self, known: Array, use: str) -> None:
         """The rows at either end, on their own, have other means, ranks and bins than all have."""
         order, noise = np.argsort(known[:, 0], kind="stable"), 1e-9 * np.abs(known).max()
         third = max(len(order) // 3, 2)
@@ -99,10 +70,9 @@ class Frozen:
                 same = False
             if self.factor.sequential or not same:
                 raise DataError(
-                    f"The term {self.factor.name} depends on the other rows, so it has no "
-                    "value for "
-                    "a row whose dose, mediator or moderator is set. Write its cut points or "
-                    "constants as numbers, as in pd.cut(x, [0, 30, 60, 99])."
+                    f"The term {self.factor.name} depends on the other rows, so it has no value "
+                    f"for {use}. Write its cut points or constants as numbers, as in "
+                    "pd.cut(x, [0, 30, 60, 99])."
                 )
 
     def _undefined(self, reason: str) -> DataError:
@@ -111,17 +81,6 @@ class Frozen:
             f"The term {self.factor.name} cannot be evaluated at the values asked for ({reason})."
             f"{splines} Choose other values, or another term."
         )
-
-
-class _Calls(ast.NodeTransformer):
-    def __init__(self) -> None:
-        self.count = 0
-
-    def visit_Call(self, node: ast.Call) -> ast.Call:
-        self.generic_visit(node)
-        self.count += 1
-        arguments = [ast.Constant(self.count), node.func, *node.args]
-        return ast.Call(ast.Name("_kept", ast.Load()), arguments, node.keywords)
 
 
 def _column(new: Any, own: Any) -> Any:

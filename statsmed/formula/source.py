@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,13 @@ from statsmed.numerics.linalg import Array
 Computed = TypeVar("Computed")
 
 
+class Piloted(NamedTuple):
+    """What a factor learns its knots and centres from, and its levels if it has a few."""
+
+    inputs: list[Any]
+    levels: tuple[Any, ...]
+
+
 @dataclass
 class Source:
     """Where variables get their values.
@@ -26,12 +33,14 @@ class Source:
 
     If a model is built on a part of a sample, `whole` gives for each factor the rows on which the
     whole sample computes it, so that medians, bins and knots are the same in every part.
+    A shard cannot see the whole, so its factors learn from a `pilot` sample of it.
     """
 
     frame: pd.DataFrame
     variables: dict[Hashable, Any] = field(default_factory=dict)
     names: dict[str, Any] = field(default_factory=dict)
     whole: Callable[[Any], Rows] | None = None
+    pilot: dict[Any, Piloted] = field(default_factory=dict)
     _computed: dict[Hashable, tuple[Any, Array]] = field(default_factory=dict, init=False)
 
     def once(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,19 @@ from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
 from statsmed._options import strict_keywords
+from statsmed.data.frames import is_dask
 from statsmed.design import calls
 from statsmed.design.build import build_design
 from statsmed.design.record import Design, Labels
 from statsmed.design.screening.labels import naming
 from statsmed.design.selection import select_subset
 from statsmed.design.specification import Specification
-from statsmed.errors import EstimationError, NotApplicableError, SeparationError, StatsmedError
+from statsmed.errors import (
+    EstimationError,
+    NotApplicableError,
+    OptionError,
+    SeparationError,
+)
 from statsmed.fitting import assemble
 from statsmed.fitting.learning import Learners, learn
 from statsmed.fitting.record import Method, Record
@@ -38,7 +45,11 @@ from statsmed.variance.covariance import CovarianceOptions
 from statsmed.weights.steps import Scheme
 from statsmed.weights.tuning import TuningPath
 
+if TYPE_CHECKING:
+    from statsmed.shards.plan import Plan
+
 Self = TypeVar("Self", bound="MediationModel")
+Options = ParamSpec("Options")
 
 
 class MediationModel(Saveable, Model):
@@ -123,6 +134,8 @@ class MediationModel(Saveable, Model):
         outcome_mediators: str | Sequence[Any] | Mapping[str, Any] | None = None,
         sample_weights: Any = None,
         missing: str = "drop",
+        shard_rows: int | None = None,
+        progress: bool | None = None,
     ) -> Self:
         """Build the model from a patsy formula.
 
@@ -134,7 +147,7 @@ class MediationModel(Saveable, Model):
             ``outcome ~ covariates``, without the treatment and the mediators. A constant is
             always included. A censored outcome is ``Surv(time, event)``; see `Surv`.
             Fixed effects follow a bar, as in ``y ~ x | firm + year``.
-        data : DataFrame, polars frame or dict of arrays
+        data : DataFrame, polars frame, dict of arrays or Dask frame
         subset : array_like, optional
             A boolean mask or index labels.
         treatment : str
@@ -189,6 +202,11 @@ class MediationModel(Saveable, Model):
         missing : {"drop", "weight", "raise"}
             What to do with rows that lack a value the model uses. "weight" keeps in the
             population those that lack only the outcome or mediators, as missing at random.
+        shard_rows : int, optional
+            For a Dask frame: the rows are dealt into shards of at least so many, which are fitted
+            one by one. By default a million.
+        progress : bool, optional
+            For a Dask frame: whether to show the progress of reading it.
 
         Examples
         --------
@@ -207,6 +225,18 @@ class MediationModel(Saveable, Model):
 
     @classmethod
     def _read(cls: type[Self], scope: Any, formula: str, subset: Any, **call: Any) -> Self:
+        shard_rows, progress = call.pop("shard_rows"), call.pop("progress")
+        if is_dask(call["data"]):
+            from statsmed.shards.plan import Plan
+
+            plan = Plan(formula, scope, subset, call, shard_rows, progress)
+            model = cls._from_design(plan.labels, plan.design, plan.spec, formula)
+            model._plan = plan
+            return model
+        if shard_rows is not None:
+            raise OptionError(
+                "shard_rows is for a Dask frame. Omit it, or pass dask.dataframe.from_pandas(data)."
+            )
         spec = calls.from_formula(formula, scope=scope, **call)
         design = build_design(spec, select_subset(spec, subset))
         return cls._from_design(design.labels, design, spec, formula)
@@ -238,6 +268,7 @@ class MediationModel(Saveable, Model):
         # Model.__init__ would keep a second copy of the basis, and search it for a constant.
         self.labels, self.formula, self.k_constant = labels, formula, 1
         self._design, self._specification = design, spec
+        self._plan: Plan | None = None
         self._init_keys: list[str] = []
         self._warning_prefix: str | None = ""
         self.data = ModelData(np.empty(0), hasconst=False)
@@ -259,14 +290,18 @@ class MediationModel(Saveable, Model):
     @property
     def design(self) -> Design:
         if self._design is None:
-            raise StatsmedError(
-                "This needs the rows, which remove_data removed. Build the model again."
-            )
+            raise self.labels.without_rows("Build the model again.")
         return self._design
 
     @property
     def frame(self) -> pd.DataFrame | None:
         return None if self._specification is None else self._specification.source.frame
+
+    def _frame_with(self, options: Any) -> pd.DataFrame | None:
+        """A Dask frame's further columns are read only when some option names them."""
+        if self._plan is not None:
+            self._plan.fetch(options)
+        return self.frame
 
     @property
     def nobs(self) -> int:
@@ -293,7 +328,7 @@ class MediationModel(Saveable, Model):
 
     def remove_data(self) -> None:
         """Forget the rows. The model can no longer be fitted."""
-        self._design = self._specification = None
+        self._design = self._specification = self._plan = None
 
     def without_data(self: Self) -> Self:
         twin = copy.copy(self)
@@ -341,6 +376,7 @@ class MediationModel(Saveable, Model):
         cov_type : str
             As for ``fit``; and so are `cov_kwds`, `use_t` and `outcome_family`.
         """
+        self._frame_with([cov_kwds, options])
         common = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t}
         return comparing.compare(self, methods, estimators, options or {}, common, outcome_family)
 
@@ -354,6 +390,7 @@ class MediationModel(Saveable, Model):
         **fit_options
             Passed to ``fit`` in every group.
         """
+        self._frame_with([by, fit_options])
         return grouping.fit_by(self, by, fit_options)
 
     def _covariance_options(
@@ -417,6 +454,19 @@ class MediationModel(Saveable, Model):
 
     def _as_ipw(self, results: MediationResults) -> MediationResults:
         return self._announced(assemble.as_ipw(results._record))
+
+
+def fitting(fit: Callable[Options, MediationResults]) -> Callable[Options, MediationResults]:
+    """A model's ``fit``, which a model of a Dask frame runs on each shard."""
+
+    @functools.wraps(fit)
+    def anywhere(*args: Options.args, **options: Options.kwargs) -> MediationResults:
+        model: Any = args[0]
+        if model._plan is None or len(args) > 1:
+            return fit(*args, **options)
+        return model._plan.fit(model, options)
+
+    return strict_keywords(anywhere)
 
 
 def _arguments(local: dict[str, Any]) -> dict[str, Any]:

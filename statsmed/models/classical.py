@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from statsmed._options import Seed, check_choice, check_flag, check_range, strict_keywords
+from statsmed._options import Seed, check_choice, check_flag, check_range
 from statsmed.design.pooled import pooled_design
 from statsmed.design.sampling import read_scores
 from statsmed.errors import OptionError
 from statsmed.fitting.learning import Learners
-from statsmed.models.base import MediationModel
+from statsmed.models.base import MediationModel, fitting
 from statsmed.results.mediation import MediationResults
 from statsmed.weights.cbps import BalancingScores
 from statsmed.weights.propensity import PropensityWeights
@@ -27,7 +27,7 @@ class CBPSMediation(MediationModel, saved_as="cbps model"):
     the ``twostep`` argument of R's CBPS. See `MediationModel` for the arguments.
     """
 
-    @strict_keywords
+    @fitting
     def fit(
         self,
         *,
@@ -80,7 +80,7 @@ class PropensityMediation(MediationModel, saved_as="propensity model"):
     See `MediationModel` for the arguments.
     """
 
-    @strict_keywords
+    @fitting
     def fit(
         self,
         *,
@@ -147,13 +147,15 @@ class RegressionMediation(MediationModel, saved_as="regression model"):
     See `MediationModel` for the arguments.
     """
 
-    @strict_keywords
+    @fitting
     def fit(
         self,
         *,
         interaction: bool = True,
         outcome_family: Any = None,
         outcome_learner: None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,

@@ -12,11 +12,10 @@ from statsmed._options import (
     check_count,
     check_flag,
     generator,
-    strict_keywords,
 )
 from statsmed.errors import OptionError
 from statsmed.fitting.learning import Learners
-from statsmed.models.base import MediationModel
+from statsmed.models.base import MediationModel, fitting
 from statsmed.models.options import read_tolerances
 from statsmed.results.mediation import MediationResults
 from statsmed.solver.dispersion import Dispersion, conjugate_of
@@ -35,7 +34,7 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
     Kawato, K. Balancing Weights for Causal Mediation Analysis.
     """
 
-    @strict_keywords
+    @fitting
     def fit(
         self,
         *,
@@ -98,11 +97,11 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
         n_repeats : int
             The random splits that are averaged. Their spread is added to the variance.
         rng : int or numpy.random.Generator, optional
-            A seed for the learners and for "tune".
+            A seed for the learners, for "tune", and for dealing a Dask frame's rows into shards.
         n_jobs : int, optional
             Processes for the folds. The numbers do not depend on it.
         progress : bool, optional
-            By default, slow learners show a bar in a terminal or a notebook.
+            By default, slow learners and Dask frames show a bar in a terminal or a notebook.
         augment_censoring : bool
             For a censored outcome: add a Cox model for the event, so that it is enough if either
             that or the model for censoring is right.

@@ -52,7 +52,7 @@ def mediate(
     strata : str or array_like, optional
         A survey's strata, within which the clusters were drawn.
     rng : int or numpy.random.Generator
-        The seed of the learner's folds.
+        The seed of the learner's folds, and of a Dask frame's shards.
     n_jobs : int, optional
         Processes for the folds. The numbers do not depend on it.
     progress : bool, optional
@@ -71,7 +71,7 @@ def mediate(
     """
     _check_question(question)
     given = {"treatment": treatment, "mediators": mediators, **question}
-    call = _QUESTION.bind(formula, data, **given)
+    call = _QUESTION.bind(formula, data, **given, progress=progress)
     call.apply_defaults()
     model = MinimalWeightsMediation._read(caller_scope(1), **call.arguments)
     options: dict[str, Any] = {"dispersion": "hyperbolic", "tolerance": "sharp"}
@@ -80,6 +80,7 @@ def mediate(
     if model.labels.estimand.plain_chains:
         options |= {"outcome_learner": "auto", "refit_linear": True}
         options |= {"n_folds": 5 if model.nobs < _MANY_ROWS else 2, "rng": seed}
+    options |= {"rng": seed} if model.labels.n_shards > 1 else {}
     options |= {"augment_censoring": True} if model.labels.survival else {}
     options |= {"variance_floor": True}
     covariance = _covariance(cluster, strata)
@@ -88,9 +89,8 @@ def mediate(
         f"statsmed.MinimalWeightsMediation.from_formula({formula!r}, data, {_keywords(given)})"
         f".fit({_keywords(options | covariance)})"
     )
-    record = fitted._record
-    fit = replace(record.fit, recipe=Recipe(text, options))
-    return MediationResults(model, replace(record, fit=fit))
+    record = replace(fitted._record, fit=replace(fitted._record.fit, recipe=Recipe(text, options)))
+    return MediationResults(fitted.model, record, fitted._found, fitted._lazy)
 
 
 def _check_question(question: dict[str, Any]) -> None:

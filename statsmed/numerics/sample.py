@@ -102,6 +102,16 @@ class Sample:
         """A regression with the fixed effects, if any. Its matrix has these `rows` of ours."""
         return plain if self.absorbed is None else self.absorbed.take(rows).within(plain)
 
+    @property
+    def outcome_deviation(self) -> float:
+        """The standard deviation of the outcomes that are known."""
+        shares = self.shares.copy()
+        for arm, lost in enumerate(self.cells[:, :2].sum(axis=1)):
+            shares[self.arm(arm)][:lost] = 0
+        centred = self.outcome.values - shares @ self.outcome.values / shares.sum()
+        unit = max(centred.max(), -centred.min()) or 1.0
+        return float(unit * np.sqrt(shares @ (centred / unit) ** 2 / shares.sum()))
+
     def population_means(self, basis: Basis) -> Array:
         return self.once(("means", basis is self.basis), lambda: self.population @ basis.columns(0))
 

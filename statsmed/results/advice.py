@@ -30,18 +30,16 @@ def test_tables(pvalues: dict[str, float]) -> list[Table]:
 
 
 def next_steps(record: Record) -> str:
-    estimand, survival = record.estimand, record.labels.survival
-    censored = survival is not None and any(own[2] for own in survival.counts)
+    estimand = record.estimand
     steps = []
     if record.fit.recipe is None:
         steps.append("statsmed.mediate() for an analysis that relies less on the formula")
     if estimand.question.moderator:
         steps.append("moderation() for how the effects change")
-    if estimand.having("indirect") and has_links(estimand.question):
+    in_memory = record.labels.n_shards == 1
+    if estimand.having("indirect") and has_links(estimand.question) and in_memory:
         tested = record.fit.recipe is not None
         steps.append("links()" + " and test_mediation()" * (not tested) + " for the two links")
-    if not (estimand.kind.unbounded or censored or estimand.question.alters):
-        steps.append("sensitivity() for hidden confounding")
-    elif record.labels.measure == "risk":
-        steps.append("e_values() for hidden confounding")
-    return f"Next: {'; '.join([*steps, 'statsmed.table() for the paper'])}."
+    bounded = in_memory and not (estimand.kind.unbounded or estimand.question.alters)
+    steps.append(f"{'sensitivity' if bounded else 'e_values'}() for hidden confounding")
+    return f"Next: {'; '.join([*steps, 'report() or statsmed.table() for the paper'])}."

@@ -97,6 +97,8 @@ def data_facts(labels: Labels) -> Lines:
         zeros = f" (zero in {labels.n_weightless} of the rows used)" if labels.n_weightless else ""
         lines.append(["Sampling weights:", labels.sample_weights + zeros])
     lines.append(["Rows used:", f"{labels.nobs} ({arm_counts(labels)})"])
+    if labels.n_shards > 1:
+        lines.append(["Shards:", f"{labels.n_shards}, dealt at random and each balanced"])
     if labels.target is not None:
         lines.append(["Population:", f"{labels.target} ({counted(labels.n_members, 'row')})"])
     return lines + _loss_facts(labels)

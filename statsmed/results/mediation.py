@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class LazyWeights(NamedTuple):
+    """Of a fit to a Dask frame: what makes the lazy frame, and by step a sketch for the plot."""
+
+    frame: Callable[[], Any]
+    sketches: dict[int, Array] | None = None
+
+
 class MediationResults(
     EffectResults, LearningResults, LinkResults, RecipeResults, TimeResults, saved_as="results"
 ):
@@ -51,9 +58,15 @@ class MediationResults(
 
     _heading = "Causal mediation analysis"
 
-    def __init__(self, model: Any, record: Record, findings: Findings | None = None) -> None:
+    def __init__(
+        self,
+        model: Any,
+        record: Record,
+        findings: Findings | None = None,
+        lazy: LazyWeights | None = None,
+    ) -> None:
         super().__init__(model, record.inference.use_t)
-        self._record, self._found = record, findings
+        self._record, self._found, self._lazy = record, findings, lazy
 
     @classmethod
     def _restored(
@@ -124,7 +137,13 @@ class MediationResults(
 
         A step is named for the mean that it ends in. The weights include the sampling weights.
         For regression imputation they are those that the linear regressions imply.
+
+        For a Dask frame they are a lazy Dask frame, with the data's partitions and index.
         """
+        return self._weights_in_memory if self._lazy is None else self._lazy.frame()
+
+    @property
+    def _weights_in_memory(self) -> pd.DataFrame:
         weights, sample = self._record.rows.weights, self._record.design.sample
         table = np.zeros((len(sample), len(self._estimand.steps)))
         for position, step in enumerate(self._estimand.steps):
@@ -229,13 +248,12 @@ class MediationResults(
                 "Give groups, strata and correction directly or in cov_kwds, not both."
             )
         old, design = self._record, self._record.design
-        options = assemble.covariance_options(
-            cov_type, direct or cov_kwds, use_t, design, self.model.frame
-        )
+        frame = self.model._frame_with(direct or cov_kwds)
+        options = assemble.covariance_options(cov_type, direct or cov_kwds, use_t, design, frame)
         record = assemble.record_inference(old.fit, old.estimate, design, options)
         for note in record.inference.notes:
             note.emit()
-        return MediationResults(self.model, record)
+        return MediationResults(self.model, record, lazy=self._lazy)
 
     @strict_keywords
     def bootstrap(
@@ -364,8 +382,14 @@ class MediationResults(
     @strict_keywords
     def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Plot the distribution of each weight vector within its arm."""
-        names, weights = self._estimand.step_names, self._record.rows.weights
-        return figures.plot_weights({names[j]: own for j, own in weights.items()}, ax)
+        record, steps = self._record, self._estimand.steps
+        sketches = self._lazy and self._lazy.sketches
+        weights = sketches or record.rows.weights
+        sizes = {
+            steps[j].name: (record.fit.effective_sizes[j], record.labels.size(steps[j].group))
+            for j in sketches or ()
+        }
+        return figures.plot_weights({steps[j].name: own for j, own in weights.items()}, ax, sizes)
 
     @strict_keywords
     def plot_tuning(self, ax: Axes | None = None) -> Figure:
@@ -380,7 +404,7 @@ class MediationResults(
         Other results of the same model are not affected.
         """
         self._found, self._record = self._findings, self._record.without_rows
-        self.model = self.model.without_data()
+        self.model, self._lazy = self.model.without_data(), None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MediationResults:
         # All that a result holds is immutable, but for the model.

@@ -136,7 +136,10 @@ def _held_by_the_method(fields: Fields) -> None:
 
 _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
     "labels": lambda fields: fields.update(
-        binary=list(fields["outcome_range"]) == [0, 1], fixed_effects=None
+        binary=list(fields["outcome_range"]) == [0, 1],
+        fixed_effects=None,
+        outcome_sd=None,
+        n_shards=1,
     ),
     "clusters": lambda fields: fields.update(crossed=None),
     "survival": lambda fields: fields.update(competing=[], cox_arms=None),

@@ -33,7 +33,7 @@ _ENTRIES = {
     "labels": (
         "question outcome outcome_range survival covariates blocks outcome_terms redundant "
         "sample_weights equal_weights target n_members arm_sizes cells n_weightless n_armless "
-        "n_dropped dropped_by_column dropped_by_arm binary fixed_effects"
+        "n_dropped dropped_by_column dropped_by_arm binary fixed_effects outcome_sd n_shards"
     ),
     "fixed effects": "names counts terms n_groups_left n_rows_left share_left lack shared",
     "design": "sample order rows labels notes overlap origins mediator_blocks label_faults",

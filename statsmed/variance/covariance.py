@@ -41,7 +41,8 @@ class Covariance:
     """A covariance of the means, with the degrees of freedom of any contrast.
 
     `saturated` counts the rows or clusters that a regression fits perfectly. `known` remembers
-    degrees of freedom by contrast, since each takes a pass over the rows.
+    degrees of freedom by contrast, since each takes a pass over the rows. Without `moments`, all
+    others have `max_df`.
     """
 
     matrix: Array
@@ -52,9 +53,9 @@ class Covariance:
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         unknown = combine(contrasts, 0 * self.matrix.diagonal())
-        if self.moments is None:
-            return unknown + self.max_df
         keys = _directions(contrasts)
+        if self.moments is None:
+            return unknown + np.array([self.known.get(key, self.max_df) for key in keys])
         found = {key: self.known.get(key) for key in keys}
         if new := [key for key, value in found.items() if value is None]:
             df = self.moments.degrees_of_freedom(np.nan_to_num(new))
@@ -70,9 +71,11 @@ class Covariance:
         """The same, with the `named` contrasts' degrees of freedom kept to the last digit."""
         if self.moments is None:
             return self
-        df = self.degrees_of_freedom(named).tolist()
-        known = dict(zip(_directions(named), df, strict=True))
-        return replace(self, moments=self.moments.without_rows(self.matrix), known=known)
+        own = self.knowing(named, self.degrees_of_freedom(named))
+        return replace(own, moments=self.moments.without_rows(self.matrix))
+
+    def knowing(self, contrasts: Array, df: Array) -> Covariance:
+        return replace(self, known=dict(zip(_directions(contrasts), df.tolist(), strict=True)))
 
 
 def _directions(contrasts: Array) -> list[tuple[float, ...]]:

@@ -1,17 +1,20 @@
-"""Replicates on a Dask cluster of two worker processes on loopback."""
+"""Replicates and shards on a Dask cluster of two worker processes on loopback."""
 
+import contextlib
 import os
 from unittest import mock
 
 import dask
+import dask.dataframe as dd
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
-from samples import build, draw
+from samples import assert_same, build, draw
 from threadpoolctl import threadpool_info
 
-from statsmed import simulation
+from statsmed import DataError, MinimalWeightsMediation, simulation
 from statsmed.parallel import run_replicates
 
 
@@ -91,3 +94,39 @@ def test_data_reach_each_worker_once_and_blas_gets_one_thread(client, tmp_path):
     # The limit is the package's doing, and ends with the run.
     own = client.run(lambda: max(pool["num_threads"] for pool in threadpool_info()))
     assert set(own.values()) == {min(2, joblib.cpu_count())}
+
+
+def test_a_bad_value_on_a_worker_is_named_with_its_partition(client):
+    data = draw(4000).assign(x2=lambda own: own.x2.mask(own.index == 3500, np.inf))
+    with pytest.raises(DataError, match="For partition 3: The term x2 is infinite"):
+        build(dd.from_pandas(data, npartitions=4), shard_rows=2000).fit()
+
+
+def test_shards_survive_the_loss_of_a_worker(client, tmp_path, capsys):
+    """It comes last, since it replaces a worker."""
+    driver, fuse = os.getpid(), tmp_path / "fuse"
+
+    def fatal(values):
+        if os.getpid() != driver and fuse.exists():
+            with contextlib.suppress(FileNotFoundError):
+                fuse.unlink()
+                os._exit(1)
+        return values**2
+
+    data = draw(8000).sort_values("d")
+    frame = dd.from_pandas(data, npartitions=5, sort=False)
+    model = MinimalWeightsMediation.from_formula(
+        "y ~ x1 + fatal(x2) + group", frame, treatment="d", mediators="m", shard_rows=2500
+    )
+    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+        expected = model.fit()
+    before = set(client.run(os.getpid).values())
+    fuse.touch()
+    result = model.fit(progress=True)
+    client.wait_for_workers(2)
+    assert not fuse.exists() and set(client.run(os.getpid).values()) != before
+    assert_same(result, expected, 1e-10)
+    assert "100% Completed" in capsys.readouterr().out
+    assert result.weights["Y1M0"].compute() @ data.y == pytest.approx(
+        result.potential_outcomes.loc["Y1M0", "estimate"]
+    )

@@ -18,16 +18,24 @@ _BINS = 50
 _EXTREMES = 10
 
 
-def plot_weights(weights: Mapping[str, NDArray[np.float64]], ax: Axes | None) -> Figure:
-    """A histogram of each weight vector, which sums to one, relative to equal weights."""
+def plot_weights(
+    weights: Mapping[str, NDArray[np.float64]],
+    ax: Axes | None,
+    sizes: Mapping[str, tuple[float, int]] | None = None,
+) -> Figure:
+    """A histogram of each weight vector, which sums to one, relative to equal weights.
+
+    If only a sample of each is given, `sizes` has the whole's effective size and its rows.
+    """
+    sizes = sizes or {name: (float(1 / (w @ w)), len(w)) for name, w in weights.items()}
     names = [
-        f"{canvas.folded(name, 36)}\nESS {1 / (w @ w):,.0f} of {len(w):,}"
-        for name, w in weights.items()
+        f"{canvas.folded(name, 36)}\nESS {size:,.0f} of {rows:,}"
+        for name, (size, rows) in sizes.items()
     ]
     characters, lines = canvas.extent(names)
     row_height = max(0.8 if len(names) <= 6 else 0.5, 0.1 + 0.17 * lines)
     (axes,) = canvas.axes_for(ax, (5.2 + 0.075 * characters, 0.9 + row_height * len(names)))
-    relative = [np.sort(values) * len(values) for values in weights.values()]
+    relative = [np.sort(values) * sizes[name][1] for name, values in weights.items()]
     low, high = min(0, *(each[0] for each in relative)), max(2, *(each[-1] for each in relative))
     # Equal weights fall in the middle of a bin, so that rounding cannot split them.
     step = (high - low) / _BINS
