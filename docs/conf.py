@@ -1,12 +1,18 @@
 """Sphinx settings. Build with ``sphinx-build -W docs docs/_build``."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
+from typing import Any
 
 # On a new machine this builds the font cache, whose message would otherwise fail a notebook.
 import matplotlib.font_manager  # noqa: F401
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 
 import statsmed
+from statsmed.report.bibliography import WORKS
 
 project = "statsmed"
 author = "the statsmed developers"
@@ -15,7 +21,8 @@ release = statsmed.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build", "jupyter_execute"]
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["dollarmath", "substitution"]
+myst_substitutions = {"bibliography": "\n\n".join(sorted(WORKS.values()))}
 myst_heading_anchors = 3
 default_role = "literal"
 
@@ -41,5 +48,16 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_theme_options = {
     "footer_end": [],
-    "secondary_sidebar_items": {"reference/api": ["page-toc"]},
+    "secondary_sidebar_items": {"reference/api/*": ["page-toc"]},
 }
+html_math_renderer = "mathml"
+
+
+def write_mathml(writer: Any, node: nodes.Element) -> None:
+    """Browsers set MathML themselves, so formulas need no script from the internet."""
+    writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
+
+
+def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

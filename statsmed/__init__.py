@@ -24,6 +24,7 @@ from statsmed.models.base import MediationModel
 from statsmed.models.classical import CBPSMediation, PropensityMediation, RegressionMediation
 from statsmed.models.minimal import MinimalWeightsMediation
 from statsmed.models.recommended import mediate
+from statsmed.models.screening import screen
 from statsmed.report.journal import JournalTable
 from statsmed.report.summary import Summary
 from statsmed.results.bootstrap import BootstrapResults
@@ -32,6 +33,7 @@ from statsmed.results.groups import GroupResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.pooled import PooledGroupResults, PooledResults, PooledSensitivityResults
 from statsmed.results.pooling import pool
+from statsmed.results.screen import ScreenResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.specification import SpecificationTest
 from statsmed.results.table import table
@@ -66,6 +68,7 @@ __all__ = [
     "PooledSensitivityResults",
     "PropensityMediation",
     "RegressionMediation",
+    "ScreenResults",
     "SensitivityResults",
     "SeparationError",
     "SpecificationTest",
@@ -80,6 +83,7 @@ __all__ = [
     "mediate",
     "pool",
     "restore",
+    "screen",
     "sieve",
     "simulation",
     "solve_weights",

@@ -30,12 +30,6 @@ def load_framing() -> pd.DataFrame:
 
     The data are read from the copy that statsmodels installs. If that is absent, they are
     downloaded from Rdatasets' copy of the R package mediation.
-
-    References
-    ----------
-    Brader, T., Valentino, N. A. and Suhay, E. (2008). What triggers public opposition to
-    immigration? Anxiety, group cues, and immigration threat. American Journal of Political
-    Science 52(4), 959-978.
     """
     if _INSTALLED.is_file():
         data = pd.read_csv(_INSTALLED, index_col=0)

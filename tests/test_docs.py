@@ -7,11 +7,13 @@ import re
 import runpy
 import shutil
 from pathlib import Path
+from types import FunctionType
 
 import matplotlib.pyplot as plt
 import pytest
 
 import statsmed
+from statsmed.report.bibliography import WORKS
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|text|\{code-cell\})[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -105,8 +107,20 @@ def test_the_readme_links_to_files_that_exist():
 
 
 def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"statsmed\.(\w+)", PAGES["docs/reference/api.md"]))
-    assert set(statsmed.__all__) <= listed
+    text = "".join(PAGES[page] for page in PAGES if page.startswith("docs/reference/api"))
+    assert set(statsmed.__all__) <= set(re.findall(r"statsmed\.(\w+)", text))
+    ours = [own for own in statsmed.MediationResults.__mro__ if "statsmed" in own.__module__]
+    methods = {
+        name for own in ours for name, held in vars(own).items() if isinstance(held, FunctionType)
+    }
+    assert {name for name in methods if name[0] != "_"} <= set(re.findall(r"\w+", text))
+
+
+def test_the_bibliography_has_every_work_that_is_cited():
+    text = re.sub(r"\s+", " ", " ".join(PAGES.values())).replace("Robins's book", "Robins")
+    cited = re.findall(r"([A-Z][\w]+|others) \(?((?:19|20)\d\d)[),]", text)
+    known = {tuple(short.split()[-2:]) for short in WORKS}
+    assert len(cited) > 15 and not set(cited) - known
 
 
 def test_the_citation_has_this_version():

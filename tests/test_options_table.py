@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -44,7 +46,7 @@ def draw(seed):
     )
 
 
-DATA, OTHER = draw(0), draw(1)
+DATA, OTHER, LARGE = draw(0), draw(1), pd.concat(map(draw, range(8)), ignore_index=True)
 
 
 def build(
@@ -90,6 +92,7 @@ ATTEMPTS = {
     "interaction=False": lambda own: build(own, statsmed.RegressionMediation).fit(
         interaction=False
     ),
+    "shard_rows=": lambda own: build(own, data=dd.from_pandas(LARGE, 2), shard_rows=2000).fit(),
     "tolerance=": fitting(tolerance="stable"),
     "estimator=": fitting(estimator="ipw"),
     "control=": building(treatment="arm", control="a"),

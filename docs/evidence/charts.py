@@ -13,6 +13,45 @@ from matplotlib.axes import Axes
 RESULTS = Path(__file__).parents[1] / "studies" / "results"
 _OVER_THE_EDGE: dict[str, Any] = {"clip_on": False, "in_layout": False}
 _HEADINGS = {"se_ratio": "SE / SD", "rmse": "RMSE"}
+#: What the pages call the designs and methods that the studies write in short
+_NAMES = {
+    "TS (A), n = 200": "additive outcome, right terms, 200 rows",
+    "TS (B), n = 500": "additive outcome, distorted terms added",
+    "WC (A), n = 500": "interacting outcome, products left out",
+    "WC (B), n = 500": "interacting outcome, products balanced",
+    "linear(265, 19, -1.06, 0.2)": "linear, 265 rows and 19 covariates",
+    "linear(100, 4, 0, 0.5)": "linear, 100 rows",
+    "linear(500, 5, -0.5, 1.5)": "linear, weak overlap",
+    "minimal": "minimal weights",
+    "cbps": "CBPS",
+    "logit": "logit weights",
+    "minimal, stable": "minimal weights, stable tolerance",
+    "cbps, ipw": "CBPS, without regressions",
+    "logit, ipw": "logit weights, without regressions",
+    "minimal, eif": "minimal, the paper's standard errors",
+    "minimal, HC2": "minimal, no clusters",
+    "minimal, ignoring it": "minimal, feature left out",
+    "fit": "fit()",
+    "mediate": "mediate()",
+    "varying": "effects vary with a covariate",
+    "curved": "curved in the dose",
+    "skewed": "skewed dose",
+    "zeros": "many zero doses",
+    "skewed, shift": "skewed dose, shifted",
+}
+_STARTS = {
+    "smooth": "waves and products",
+    "stepped": "thresholds",
+    "rugged": "thresholds and kinks",
+    "transformed": "distorted covariates",
+    "wide": "100 covariates",
+    "rmst": "restricted mean",
+}
+
+
+def named(short: str) -> str:
+    start, comma, rest = short.partition(",")
+    return _NAMES.get(short, _STARTS.get(start, start) + comma + rest)
 
 
 def read(*parts: str) -> pd.DataFrame:
@@ -20,9 +59,13 @@ def read(*parts: str) -> pd.DataFrame:
 
 
 def _panels(designs: Sequence[str], count: int) -> list[Axes]:
-    size = (3.4 + max(2.1 * count, 3.5), 1.1 + 0.28 * len(designs))
+    size = (3.8 + max(2.1 * count, 3.5), 1.1 + 0.28 * len(designs))
     _, axes = plt.subplots(1, count, sharey=True, figsize=size, layout="constrained", squeeze=False)
-    axes[0, 0].set(yticks=range(len(designs)), yticklabels=designs, ylim=(len(designs) - 0.5, -0.5))
+    axes[0, 0].set(
+        yticks=range(len(designs)),
+        yticklabels=[*map(named, designs)],
+        ylim=(len(designs) - 0.5, -0.5),
+    )
     for ax in axes[0]:
         ax.grid(axis="y", color="0.92")
     return list(axes[0])
@@ -38,7 +81,7 @@ def plot_coverage(study: pd.DataFrame, methods: Sequence[str], floor: float = 85
         ax.axvline(95, color="0.5", linewidth=1)
         ax.plot(percent[~low], rows[~low], "o", alpha=0.6, markersize=5, **_OVER_THE_EDGE)
         ax.plot([floor] * low.sum(), rows[low], "<", color="C3", **_OVER_THE_EDGE)
-        ax.set(title=method, xlabel="Coverage, %", xlim=(floor, 100))
+        ax.set(title=named(method), xlabel="Coverage, %", xlim=(floor, 100))
     plt.show()
 
 
@@ -74,4 +117,4 @@ def ranges(study: pd.DataFrame, by: Sequence[str], measure: str = "se_ratio") ->
 
     groups = study.groupby(list(by), sort=False)
     table = pd.DataFrame([row(own) for _, own in groups], index=groups.size().index)
-    return table.rename_axis([None] * len(by))
+    return table.rename(index=named).rename_axis([None] * len(by))

@@ -1,4 +1,4 @@
-"""Measure the test of mediation, the links' intervals, and what a summary says of a fit.
+"""Measure the test of mediation, the intervals of links and bounds, and a summary's notes.
 
 OPENBLAS_NUM_THREADS=1 python docs/studies/checks.py
 """
@@ -34,6 +34,9 @@ def sample(rng: Generator, a: Any, b: Any, n: int = 500, twist: str = "") -> pd.
     shared = np.zeros((2, n))
     if twist == "clusters":
         d, shared = rng.permutation(n // 10)[group] % 2, rng.normal(0, 0.5, (2, n // 10))[:, group]
+    if twist == "dose":
+        d = 0.5 * x + rng.normal(size=n)
+        shared[1] = 0.3 * d**2
     m = np.outer(a, d) + 0.3 * x + shape + shared[0] + rng.normal(size=(len(a), n))
     effect = {"opposite slopes": (b @ m) * (2 * d - 1), "U shape": (m[0] - a[0] / 2) ** 2 / 2}.get(
         twist, b @ m
@@ -54,6 +57,7 @@ def sample(rng: Generator, a: Any, b: Any, n: int = 500, twist: str = "") -> pd.
 def tested(a: Any, b: Any, n: int = 500, twist: str = "", safe: bool = False) -> Measure:
     call: dict[str, Any] = {"treatment": "d", "mediators": [f"m{j}" for j in range(np.size(a))]}
     call |= {"censored": {"horizon": 1}, "weights": {"sample_weights": "w"}}.get(twist, {})
+    call |= {"doses": (0, 1)} if twist == "dose" else {}
     formula = "Surv(time, event) ~ x" if twist == "censored" else "y ~ x"
     units = {"cov_type": "cluster", "cov_kwds": {"groups": "group"}} if twist == "clusters" else {}
 
@@ -97,11 +101,11 @@ def tests() -> Iterator[Study]:
         "slopes that cancel between arms": tested(0.6, 0.3, twist="opposite slopes"),
         **{
             f"{twist}, no first link": tested(0, 0.5, twist=twist)
-            for twist in ("confounded", "clusters", "weights")
+            for twist in ("confounded", "clusters", "weights", "dose")
         },
         **{
             f"{twist}, no second link": tested(0.6, 0, twist=twist)
-            for twist in ("confounded", "clusters", "unequal noise", "censored", "skewed")
+            for twist in ("confounded", "clusters", "unequal noise", "censored", "skewed", "dose")
         },
     }.items():
         yield "size", title, measure, 600
@@ -112,6 +116,9 @@ def tests() -> Iterator[Study]:
         150,
     )
     yield "size", "mediate(): U shape, no effect", tested(0.6, 1, twist="U shape", safe=True), 150
+    for title, a, b in ("first", 0, 0.5), ("second", 0.6, 0):
+        measure = tested(a, b, twist="dose", safe=True)
+        yield "size", f"mediate(): dose, no {title} link", measure, 300
     yield "power", "mediate(): a = 0.25, b = 0.25, 500 rows", tested(0.25, 0.25, safe=True), 150
 
 
@@ -151,6 +158,37 @@ def summaries() -> Iterator[Study]:
         yield "healthy", title, measure, 300
 
 
+def bounded(measure: str, safe: bool) -> Measure:
+    """The true bounds are those of a million rows that no censoring hides."""
+    call: dict[str, Any] = {"treatment": "d", "mediators": "m0", "horizon": 1, "measure": measure}
+    build, formula = statsmed.MinimalWeightsMediation.from_formula, "Surv(time, event) ~ x"
+
+    def draw(rng: Generator, n: int, censored: bool) -> pd.DataFrame:
+        data = sample(rng, 0.6, 0.5, n, "confounded")
+        time, end = rng.exponential(np.exp([-0.5 * data["m0"], 0.5 - 0.3 * data["m0"]]))
+        end = end if censored else np.inf
+        return data.assign(time=np.minimum(time, end), event=time <= end)
+
+    whole = build(formula, draw(np.random.default_rng(0), 10**6, False), **call).fit()
+    truth = whole.sensitivity(0.1, 0.1).summary_frame()
+
+    def covered(rng: Generator) -> dict[str, Any]:
+        data = draw(rng, 1000, True)
+        fit = (
+            statsmed.mediate(formula, data, **call) if safe else build(formula, data, **call).fit()
+        )
+        own = fit.sensitivity(0.1, 0.1).summary_frame()
+        return ((own["ci_lower"] < truth["lower"]) & (truth["upper"] < own["ci_upper"])).to_dict()
+
+    return covered
+
+
+def bounds() -> Iterator[Study]:
+    for measure, title in ("risk", "censored risk"), ("rmst", "restricted mean time"):
+        yield "bounds", f"fit(): {title}", bounded(measure, False), 600
+        yield "bounds", f"mediate(): {title}", bounded(measure, True), 300
+
+
 def rates(title: str, measure: Measure, reps: int) -> pd.DataFrame:
     found = []
     for rep in range(reps):
@@ -164,6 +202,7 @@ def rates(title: str, measure: Measure, reps: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", statsmed.StatsmedWarning)
-    frames = {(kind, title): rates(title, *rest) for kind, title, *rest in [*summaries(), *tests()]}
+    studies = [*summaries(), *tests(), *bounds()]
+    frames = {(kind, title): rates(title, *rest) for kind, title, *rest in studies}
     table = pd.concat(frames, names=["kind", "design"])
     table.to_csv(Path(__file__).parent / "results" / "checks.csv", float_format="%.4g")

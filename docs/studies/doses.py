@@ -61,11 +61,9 @@ def study(name: str, method: str, reps: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=300)
-    parser.add_argument("--method", choices=METHODS, default="fit")
-    options = parser.parse_args()
-    table = pd.concat([study(name, options.method, options.reps) for name in DESIGNS])
-    name = "doses.csv" if options.method == "fit" else "doses-mediate.csv"
-    table.to_csv(Path(__file__).parent / "results" / name, index=False, float_format="%.4g")
+    reps = parser.parse_args().reps
+    table = pd.concat([study(name, method, reps) for method in METHODS for name in DESIGNS])
+    table.to_csv(Path(__file__).parent / "results" / "doses.csv", index=False, float_format="%.4g")
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def study(name: str, method: str, reps: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=600)
-    parser.add_argument("--learned", type=int, default=40, help="samples for mediate()")
+    parser.add_argument("--learned", type=int, default=300, help="samples for mediate()")
     options, parts = parser.parse_args(), []
     counts = {"minimal": options.reps, "regression": options.reps, "mediate": options.learned}
     for method, reps in {**counts, "minimal, ignoring it": options.reps // 5}.items():

@@ -16,6 +16,7 @@ from statsmed.errors import EstimationError, Note, OptionError, concerning
 from statsmed.fitting.record import Record
 from statsmed.means.estimate import Estimate
 from statsmed.numerics.linalg import Array, gram, inverse_root
+from statsmed.numerics.observed import Whole
 from statsmed.numerics.sample import Sample
 from statsmed.weights.regression import ImpliedWeights
 from statsmed.weights.steps import Scheme, Weighting, Weights
@@ -177,12 +178,14 @@ def _twin_strengths(
         weighting = scheme.weigh(replace(long.sample, basis=basis), estimand)
     relative = _randomising(weighting)
     sample = replace(weighting.sample, members=None).reweighted(relative)
+    response = Whole(long.response.values, long.response.excess).take(relative > 0)
     samples = sample, without_columns(sample, {*columns, *shape})
 
     def scales(scheme: Scheme) -> list[list[BiasScale | None]]:
         models = (own.model.take(relative > 0) for own in (long, short))
         return [
-            bias_scales(scheme.weigh(s, estimand), m) for s, m in zip(samples, models, strict=True)
+            bias_scales(scheme.weigh(s, estimand), m, response)
+            for s, m in zip(samples, models, strict=True)
         ]
 
     longer, shorter = linear = scales(scheme)

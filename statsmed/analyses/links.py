@@ -12,7 +12,7 @@ from statsmed.errors import NotApplicableError
 from statsmed.estimands.chains import Group, Question
 from statsmed.fitting.record import Record
 from statsmed.means.estimate import Estimate
-from statsmed.numerics.basis import CODED
+from statsmed.numerics.basis import CODED, Basis
 from statsmed.numerics.linalg import Array, Projection
 from statsmed.numerics.observed import Whole
 from statsmed.variance.contrasts import Estimates
@@ -40,7 +40,7 @@ class Link(NamedTuple):
 
 
 def has_links(question: Question) -> bool:
-    return not (question.moderator or question.has_dose)
+    return not question.moderator
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,27 @@ class Links:
     def __post_init__(self) -> None:
         if not has_links(question := self.record.estimand.question):
             raise NotApplicableError(
-                f"With estimand={question.kind!r} and a dose or a moderator, each link varies with "
-                "that column, so no one pair describes the effects. Use the effects' own intervals."
+                f"With estimand={question.kind!r} and a moderator, each link varies with that "
+                "column, so no one pair describes the effects. Use the effects' own intervals."
             )
 
     @cached_property
+    def basis(self) -> Basis:
+        """With a dose: its curve, and one slope for each mediator at all doses."""
+        design, question = self.record.design, self.record.estimand.question
+        if not question.has_dose:
+            return design.sample.basis
+        products = {
+            name
+            for name, (_, *variables) in design.origins.items()
+            if question.treatment in variables
+            and not design.mediator_blocks.keys().isdisjoint(variables)
+        }
+        return design.sample.outcome_basis.without(products)
+
+    @cached_property
     def terms(self) -> Array:
-        basis = self.record.design.sample.basis
+        basis = self.basis
         coded = basis.select(-1, CODED).tolist()
         return np.array(
             [j for j in coded if basis.term_blocks[j] and basis.names[j] not in basis.redundant]
@@ -66,24 +80,16 @@ class Links:
 
     @cached_property
     def _values(self) -> Array:
-        return self.record.design.sample.basis.values(self.terms)
+        return self.basis.values(self.terms)
 
-    @cached_property
+    @property
     def _first_steps(self) -> dict[int, int]:
-        """By arm, the position of the step that weights it to the population."""
-        steps = self.record.estimand.steps
-        return {
-            steps[j].settings[0].dose or steps[j].group.arm: j
-            for j in self.record.estimand.order
-            if not steps[j].parents
-        }
+        return self.record.estimand.first_steps
 
     @cached_property
     def _mediator_means(self) -> list[Estimate]:
         """Each term as the outcome of the first steps alone, learned if the outcome was."""
-        own, estimand = self.record.estimate, self.record.estimand
-        steps = tuple(replace(s, obstacle="later") if s.parents else s for s in estimand.steps)
-        first = replace(estimand, steps=steps, means=tuple(estimand.step_names), effects=())
+        own, first = self.record.estimate, self.record.estimand.without_later_steps
         solved = {j: own.weighting.steps[j] for j in self._first_steps.values()}
         solved = {j: replace(w, task=replace(w.task, estimand=first)) for j, w in solved.items()}
         weighting = replace(own.weighting, estimand=first, steps=solved)
@@ -128,7 +134,7 @@ class Links:
 
     def passed_on(self, arm: int, shift: Link, block: int) -> Link:
         """The part of a block's `shift` that the earlier blocks' accounts for, within an arm."""
-        basis = self.record.design.sample.basis
+        basis = self.basis
         projection = self._regression([arm], block - 1)
         functionals = self._functionals(projection, block - 1)
         responses = list(self._values.T[basis.term_blocks[self.terms] == block])
@@ -140,7 +146,7 @@ class Links:
 
     def _functionals(self, projection: Projection, blocks: int) -> Array:
         """Each term's slope as a combination of the coefficients; zero beyond the block."""
-        basis = self.record.design.sample.basis
+        basis = self.basis
         own = np.array(
             [basis.own_coefficients(unit, blocks)[1:] for unit in np.eye(basis.widths[blocks])]
         )
@@ -161,10 +167,7 @@ class Links:
             if own.model.learns and set(arms) <= set(self._first_steps)
         ]
         shapes = [(own - own.mean()) / (own.std() or 1) for own in map(np.asarray, shapes)]
-        matrix = np.column_stack([sample.basis.columns(blocks), *masks[1:], *shapes])
-        return sample.absorbing(
-            Projection(matrix, slice(None), sample.shares * np.any(masks, axis=0))
-        )
+        return sample.pooled(arms, self.basis.columns(blocks), *map(np.asarray, shapes))
 
     def _link(
         self,
@@ -204,7 +207,7 @@ class Links:
 
     def listed(self) -> dict[tuple[str, str, str], tuple[float, float, float]]:
         """Estimate, standard error and df, by link, arm and term."""
-        question, names = self.record.labels.question, self.record.design.sample.basis.names
+        question, names = self.record.labels.question, self.basis.names
         arms, outcomes = [*question.arms, "outcome_data"], self.outcome_arms
         links = {
             ("treatment on mediator", arms[arm]): self.shift(arm)

@@ -52,7 +52,7 @@ def factors(links: Links) -> dict[str, Factors]:
 def _links(links: Links, effect: Effect, arm: int) -> tuple[Link, Link]:
     """An average of two splits takes the average of their links."""
     question, shift = links.record.estimand.question, links.shift(arm)
-    blocks, block = links.record.design.sample.basis.term_blocks[links.terms], 0
+    blocks, block = links.basis.term_blocks[links.terms], 0
     if effect.block is not None:
         block = question.blocks.index(effect.block) + 1
     own, ordered = (blocks == block) | (block == 0), bool(block) and question.kind == "paths"
@@ -91,6 +91,10 @@ def _secant(record: Record, contrast: Array, scores: Array, first: Link, second:
     left = contrast @ scores - slopes @ first.scores
     spread = contrast @ (np.zeros((len(contrast),) * 2) + record.estimate.spread) @ contrast
     ratio = (left @ left + spread) / variance
+    if record.estimand.question.has_dose:
+        # The slope is that of all rows, but the effect rests on those near its doses.
+        df = np.minimum(second.df, record.estimates.df(contrast[None]))
+        b = second._replace(df=df).estimates
     return a, replace(b, means=slopes, covariance=b.covariance * max(ratio, 1))
 
 

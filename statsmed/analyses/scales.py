@@ -8,11 +8,14 @@ import pandas as pd
 from statsmed._options import check_choice
 from statsmed.analyses.inference import tidy
 from statsmed.design.record import Labels
-from statsmed.errors import NotApplicableError, StatsmedError
+from statsmed.errors import StatsmedError
 from statsmed.numerics.linalg import Array
 from statsmed.variance.contrasts import Estimates
 
 SCALES = ("difference", "ratio", "risk_ratio", "odds_ratio")
+APPROXIMATE = (
+    "Approximate: the effect, in standard deviations of the outcome, is converted to a risk ratio."
+)
 #: By what the means measure: the words for their difference and for their ratio
 _WORDS = {
     "mean": ("Difference in mean", "Ratio of mean"),
@@ -31,12 +34,20 @@ def is_ratio(scale: str) -> bool:
     return scale != "difference"
 
 
-def wording(labels: Labels, scale: str, outcome: str | None = None) -> str:
-    """As in "Risk ratio for death". `outcome` is the name to show."""
+def wording(labels: Labels, scale: str, outcome: str | None = None, unit: str = "") -> str:
+    """As in "Risk ratio for death". `outcome` is the name to show, and `unit` that of time."""
     words = "Odds ratio for" if scale == "odds_ratio" else _WORDS[measure(labels)][is_ratio(scale)]
     own = labels.survival
-    horizon = f" at {own.horizon:g}{' days' * own.elapsed}" if own else ""
+    horizon = f" at {own.horizon:g} {'days' if own.elapsed else unit}".rstrip() if own else ""
     return f"{words} {labels.outcome if outcome is None else outcome}{horizon}"
+
+
+def heading(labels: Labels, scale: str) -> str:
+    """As in "Risk ratio", for a column."""
+    if scale == "odds_ratio":
+        return "Odds ratio"
+    word = "ratio" if is_ratio(scale) else "difference"
+    return f"Risk {word}" if measure(labels) == "risk" else word.capitalize()
 
 
 def link(means: Array, scale: str) -> tuple[Array, Array]:
@@ -108,16 +119,19 @@ def scaled_frame(
     return unlinked_frame(tidy(values, errors, df, alpha, names), scale).assign(df=df)
 
 
-def require_risk(labels: Labels) -> None:
-    if measure(labels) == "rmst":
-        raise NotApplicableError("E-values are for risk ratios. Fit with measure='risk'.")
-    # The bound needs only a mean that is never negative, so a proportion serves as a risk does.
-    if labels.outcome_range[0] < 0 or labels.outcome_range[1] > 1:
-        raise NotApplicableError(
-            f"E-values are for risk ratios, and the mean of {labels.outcome} is no risk: it runs "
-            f"from {labels.outcome_range[0]:g} to {labels.outcome_range[1]:g}. Code an event as 0 "
-            "and 1, or use sensitivity(), which takes any outcome."
+def has_ratio_bound(labels: Labels) -> bool:
+    """The bound needs only a mean that is never negative: a risk, a proportion or a time."""
+    least, most = labels.outcome_range
+    return labels.survival is not None or (least >= 0 and most <= 1)
+
+
+def as_risk_ratios(differences: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """VanderWeele and Ding's (2017) approximation, from standardised differences."""
+    if labels.outcome_sd is None:
+        raise StatsmedError(
+            "This saved result lacks the outcome's standard deviation. Fit the model again."
         )
+    return np.exp(0.91 * differences[["estimate", "ci_lower", "ci_upper"]] / labels.outcome_sd)
 
 
 def e_values(ratios: pd.DataFrame) -> pd.DataFrame:

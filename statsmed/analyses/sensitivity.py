@@ -18,6 +18,7 @@ from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Record
 from statsmed.means.model import OutcomeModel, Prediction
 from statsmed.numerics.linalg import Array
+from statsmed.numerics.observed import Response
 from statsmed.weights.regression import ImpliedWeights
 from statsmed.weights.steps import Weighting, Weights
 
@@ -62,24 +63,30 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True)
 class BiasScale:
+    """`excess` is what making up for censoring adds to each squared residual."""
+
     step: Weights
     prediction: Prediction
+    excess: Array
 
     @classmethod
-    def of(cls, step: Weights, model: OutcomeModel) -> BiasScale:
+    def of(cls, step: Weights, model: OutcomeModel, response: Response) -> BiasScale:
         task, sample = step.task, step.task.sample
-        path, outcome = task.step.after(()), sample.outcome.values
-        prediction = model.predict(task, outcome, path, model.terms(sample))
+        prediction = model.predict(task, response.values, task.step.after(()), model.terms(sample))
         if task.groups is not None:
             # Small groups' effects take a share of the residuals that no number of rows dilutes.
             size, count = len(task.base), int(np.count_nonzero(task.groups.shares))
             restored = prediction.residuals * np.sqrt(size / max(size - count + 1, 1))
             prediction = prediction._replace(residuals=restored)
-        return cls(step, prediction)
+        return cls(step, prediction, np.broadcast_to(response.excess, len(sample))[task.rows])
 
     @property
     def residual_variance(self) -> float:
-        return self.step.task.base @ self.prediction.residuals**2
+        return np.maximum(self.step.task.base @ self._squares, 0.0)
+
+    @property
+    def _squares(self) -> Array:
+        return self.prediction.residuals**2 - self.excess
 
     @property
     def mean_squared_weight(self) -> float:
@@ -94,13 +101,13 @@ class BiasScale:
         return self.step.weights / self.step.task.base
 
     def influence(self, weighting: Weighting) -> Array:
-        """The derivative of S by each row's log sampling weight."""
+        """The derivative of S by each row's log sampling weight, under a fixed response."""
         task, (_, residuals, regression) = self.step.task, self.prediction
         rows, shares, relative = task.rows, task.base, self._relative_weights
         (of_weights,), _ = weighting.pullback([(task.position, {task.position: 2 * relative})])
         of_weights[rows] += shares * (self.mean_squared_weight - relative**2)
         of_variance = np.zeros(len(of_weights))
-        of_variance[rows] = shares * (residuals**2 - self.residual_variance)
+        of_variance[rows] = shares * (self._squares - self.residual_variance)
         if regression is not None:
             gradient = regression.gradient(rows, -2 * shares * residuals)
             of_variance[rows] += regression.response_loadings(gradient) * residuals
@@ -108,23 +115,21 @@ class BiasScale:
         return total / (2 * self.value) if self.value else total
 
 
-def bias_scales(weighting: Weighting, model: OutcomeModel) -> list[BiasScale | None]:
+def bias_scales(
+    weighting: Weighting, model: OutcomeModel, response: Response
+) -> list[BiasScale | None]:
     """None for a mean that the data cannot identify."""
     steps = map(weighting.steps.get, Exposure.of(weighting.estimand).means)
-    return [BiasScale.of(step, model) if step else None for step in steps]
+    return [BiasScale.of(step, model, response) if step else None for step in steps]
 
 
 def bound(record: Record) -> Bounds:
-    fit, weighting, survival = record.fit, record.estimate.weighting, record.labels.survival
-    if survival is not None and any(censored for _, _, censored, _ in survival.counts):
-        raise NotApplicableError(
-            "sensitivity() does not apply to a censored outcome: cf_y is a share of its variance, "
-            "which censoring hides. For a risk, use e_values()."
-        )
+    fit, weighting = record.fit, record.estimate.weighting
     # With the regressions' correction, sharp weights are close to those that regression implies.
     if weighting.relaxed and getattr(fit.method.scheme, "rule", None) == "sharp":
         weighting = ImpliedWeights().weigh(weighting.sample, record.estimand)
-    scales, blank = bias_scales(weighting, fit.method.model), np.zeros(len(weighting.sample))
+    scales = bias_scales(weighting, fit.method.model, record.estimate.response)
+    blank = np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )
@@ -134,6 +139,12 @@ def bound(record: Record) -> Bounds:
         notes.append(Note(text))
     if record.estimand.having("block"):
         notes.append(Note("The bounds are for the effects through all the blocks together."))
+    if record.estimate.response.estimated:
+        text = (
+            "cf_y is a share of the variance that the outcome would have without censoring. The "
+            "bounds take the confounder to have no bearing on censoring."
+        )
+        notes.append(Note(text))
     values = np.array([scale.value if scale else np.nan for scale in scales])
     covariance, count = scores @ scores.T, len(fit.means)
     covariance[:count, :count] += record.estimate.spread

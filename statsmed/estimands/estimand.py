@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -99,6 +99,21 @@ class Estimand:
     def identified(self) -> list[int]:
         """The means that the data can estimate."""
         return [j for j in range(len(self.means)) if self.steps[j].obstacle is None]
+
+    @cached_property
+    def first_steps(self) -> dict[int, int]:
+        """By arm or dose, the position of the step that weights it to the population."""
+        return {
+            self.steps[j].settings[0].dose or self.steps[j].group.arm: j
+            for j in self.order
+            if not self.steps[j].parents
+        }
+
+    @cached_property
+    def without_later_steps(self) -> Estimand:
+        """Each of the `first_steps` as a mean, for a response that is a mediator."""
+        steps = tuple(replace(s, obstacle="later") if s.parents else s for s in self.steps)
+        return replace(self, steps=steps, means=tuple(self.step_names), effects=())
 
     def lineage(self, position: int) -> Iterator[int]:
         """A step, then all that it rests on."""

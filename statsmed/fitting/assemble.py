@@ -81,10 +81,10 @@ def record_fit(
             "or the linear outcome_family."
         )
     basis, count = estimate.sample.basis, len(design.labels.estimand.steps)
-    reports, (sizes, largest) = [StepReport()] * count, np.full((2, count), np.nan)
+    reports, largest = [StepReport()] * count, np.full(count, np.nan)
+    sizes = estimate.weighting.effective_sizes
     for j, own in estimate.weighting.steps.items():
         reports[j], largest[j] = own.report, own.weights.max()
-        sizes[j] = 1 / (own.weights @ own.weights)
     fit = Fit(
         method,
         estimate.means,
@@ -129,7 +129,7 @@ def record_inference(
         options.use_t,
         options.leverage,
         covariance,
-        _describe(options, design),
+        describe(options, design),
         tuple(notes),
     )
     weights = {j: own.weights for j, own in estimate.weighting.steps.items()}
@@ -137,7 +137,7 @@ def record_inference(
     return Record(design.labels, design, fit, inference, rows, solved=estimate)
 
 
-def _describe(options: CovarianceOptions, design: Design) -> str:
+def describe(options: CovarianceOptions, design: Design) -> str:
     clusters, name = options.clusters, options.kind
     if name == "eif":
         name = "eif (efficient influence function)"

@@ -77,6 +77,15 @@ def fit_notes(method: Method, estimate: Estimate, design: Design, sizes: Array) 
     return notes
 
 
+def screen_notes(
+    method: Method, estimate: Estimate, design: Design, options: CovarianceOptions
+) -> list[Note]:
+    """For an estimate of the first steps alone."""
+    notes = fit_notes(method, estimate, design, estimate.weighting.effective_sizes)
+    notes += [Note(fault, DataWarning) for fault in options.label_faults]
+    return notes + (_cluster_notes(estimate, options.clusters) if options.clusters else [])
+
+
 def _obstacle_notes(estimand: Estimand) -> list[Note]:
     notes = []
     for reason in dict.fromkeys(reason for _, reason in estimand.question.obstacles):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from statsmed._version import __version__
 from statsmed.design.record import Design, Labels
 from statsmed.errors import Note, StatsmedError
 from statsmed.estimands.estimand import Estimand
@@ -51,7 +52,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Recipe:
-    """What `mediate` chose: the whole call, and the options of ``fit`` but for the covariance."""
+    """What `mediate` chose: the explicit call, and the options of ``fit`` but the covariance."""
 
     call: str
     options: dict[str, Any]
@@ -73,6 +74,9 @@ class Fit:
     notes: tuple[Note, ...]
     tuning: TuningPath | None
     recipe: Recipe | None = None
+    #: The user's call, as code, and the release that ran it. Either may be unknown.
+    call: str | None = None
+    release: str | None = __version__
 
     def without_rows(self) -> Fit:
         return replace(self, method=self.method.take(np.arange(0)))

@@ -122,6 +122,13 @@ class Censoring:
     def seen(self) -> Array:
         return np.add(*self._parts)
 
+    @property
+    def excess(self) -> Array:
+        part = self.values - self._parts[0]
+        # A risk is its own square, for which the doubly robust outcome then serves.
+        squares = part if self.follow_up.measure == "risk" else self._parts[1] ** 2 * self.weights
+        return part**2 - squares
+
     def at(self, time: float) -> Censoring:
         """These models serve until the horizon, and a later time gets new ones."""
         if time <= self.follow_up.horizon:

@@ -28,6 +28,7 @@ from statsmed.errors import (
     SeparationError,
 )
 from statsmed.fitting import assemble
+from statsmed.fitting.calls import keywords
 from statsmed.fitting.learning import Learners, learn
 from statsmed.fitting.record import Method, Record
 from statsmed.formula.parser import caller_scope
@@ -72,6 +73,9 @@ class MediationModel(Saveable, Model):
         Labels of groups, in one column or several: what follows ``|`` in a formula.
     """
 
+    # How it was built, as the code that follows its class's name
+    _call: str | None = None
+
     @strict_keywords
     def __init__(
         self,
@@ -101,9 +105,11 @@ class MediationModel(Saveable, Model):
         sample_weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        spec = calls.from_arrays(**_arguments(locals()))
+        given = _arguments(locals())
+        spec = calls.from_arrays(**given)
         design = build_design(spec)
         self._adopt(design.labels, design, spec)
+        self._call = f"({keywords(MediationModel.__init__, given, self.nobs)})"
 
     @classmethod
     @strict_keywords
@@ -225,6 +231,16 @@ class MediationModel(Saveable, Model):
 
     @classmethod
     def _read(cls: type[Self], scope: Any, formula: str, subset: Any, **call: Any) -> Self:
+        given = {name: own for name, own in call.items() if name != "data"} | {"subset": subset}
+        model = cls._build(scope, formula, subset, call)
+        written = keywords(MediationModel.from_formula, given, model.nobs)
+        model._call = f".from_formula({formula!r}, data, {written})"
+        return model
+
+    @classmethod
+    def _build(
+        cls: type[Self], scope: Any, formula: str, subset: Any, call: dict[str, Any]
+    ) -> Self:
         shard_rows, progress = call.pop("shard_rows"), call.pop("progress")
         if is_dask(call["data"]):
             from statsmed.shards.plan import Plan
@@ -277,6 +293,9 @@ class MediationModel(Saveable, Model):
 
     def __repr__(self) -> str:
         return headline(self, self.labels)
+
+    def _written(self, method: str, arguments: str) -> str | None:
+        return self._call and f"statsmed.{type(self).__name__}{self._call}.{method}({arguments})"
 
     @property
     def exog_names(self) -> list[str]:
@@ -391,7 +410,8 @@ class MediationModel(Saveable, Model):
             Passed to ``fit`` in every group.
         """
         self._frame_with([by, fit_options])
-        return grouping.fit_by(self, by, fit_options)
+        arguments = keywords(type(self).fit, {"by": by, **fit_options}, self.nobs)
+        return grouping.fit_by(self, by, fit_options)._called(self._written("fit_by", arguments))
 
     def _covariance_options(
         self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
@@ -452,8 +472,10 @@ class MediationModel(Saveable, Model):
                 note.prefixed(self._warning_prefix).emit()
         return MediationResults(self, record)
 
-    def _as_ipw(self, results: MediationResults) -> MediationResults:
-        return self._announced(assemble.as_ipw(results._record))
+    def _as_ipw(self, results: MediationResults, options: dict[str, Any]) -> MediationResults:
+        arguments = keywords(type(self).fit, {**options, "estimator": "ipw"}, self.nobs)
+        fitted = self._announced(assemble.as_ipw(results._record))
+        return fitted._with_fit(call=self._written("fit", arguments))
 
 
 def fitting(fit: Callable[Options, MediationResults]) -> Callable[Options, MediationResults]:
@@ -462,9 +484,9 @@ def fitting(fit: Callable[Options, MediationResults]) -> Callable[Options, Media
     @functools.wraps(fit)
     def anywhere(*args: Options.args, **options: Options.kwargs) -> MediationResults:
         model: Any = args[0]
-        if model._plan is None or len(args) > 1:
-            return fit(*args, **options)
-        return model._plan.fit(model, options)
+        in_memory = model._plan is None or len(args) > 1
+        results = fit(*args, **options) if in_memory else model._plan.fit(model, options)
+        return results._with_fit(call=model._written("fit", keywords(fit, options, model.nobs)))
 
     return strict_keywords(anywhere)
 

@@ -51,7 +51,7 @@ def compare(
     for method in methods:
         kind, defaults = METHODS[method]
         twin = RESTORERS[kind](model.labels, model.design, model._specification, model.formula)
-        twin._warning_prefix = None
+        twin._warning_prefix, twin._call = None, model._call
         own = {**common, **defaults, **options.get(method, {})}
         wanted = ["regression"] if kind == "regression model" else estimators
         if learned := any(own.get(name) is not None for name in _LEARNERS):
@@ -65,7 +65,7 @@ def compare(
                 fitted = twin.fit(**{"outcome_family": None if learned else outcome_family, **own})
             for estimator in wanted:
                 same = estimator == fitted.estimator
-                results[method, estimator] = fitted if same else twin._as_ipw(fitted)
+                results[method, estimator] = fitted if same else twin._as_ipw(fitted, own)
         except (EstimationError, NotApplicableError) as error:
             failures.update({(method, estimator): str(error) for estimator in wanted})
         twin._warning_prefix = ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from statsmed.design.build import build_design, for_parts
 from statsmed.design.record import Design
 from statsmed.design.sampling import check_clusters, read_levels, read_sample_weights, read_scores
 from statsmed.design.specification import Specification
-from statsmed.errors import DataError, DataWarning, StatsmedError, concerning, warn
+from statsmed.errors import DataError, DataWarning, Note, StatsmedError, concerning
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.units import Clusters
 from statsmed.results.groups import GroupResults
@@ -33,8 +34,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
     rows, frame = design.rows, spec.source.frame
     name = str(by if np.ndim(by) == 0 else getattr(by, "name", None) or "group")
     groups = read_levels(by, "by", design, frame)
-    for fault in groups.faults:
-        warn(fault, DataWarning)
+    faults = _announced(groups.faults)
     _check_moderator(name, len(groups.levels), spec)
     # Arrays are spread to the frame's length, so that each group can take its own rows of them.
     if spec.sample_weights is not None and not isinstance(spec.sample_weights, str):
@@ -51,8 +51,7 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
         options.get("cov_type"), options.get("cov_kwds"), options.get("use_t")
     )
     clusters = covariance.clusters
-    for fault in covariance.label_faults:
-        warn(fault, DataWarning)
+    faults += _announced(covariance.label_faults)
 
     results, scores = {}, []
     for code, level in enumerate(groups.levels):
@@ -79,7 +78,15 @@ def fit_by(model: Any, by: Any, options: dict[str, Any]) -> GroupResults:
             stacked = with_blocks(combined(stacked, *others), blocks)
         joint = stacked @ stacked.T + block_diag(*spreads)
     max_df = clusters.degrees_of_freedom if clusters is not None and covariance.use_t else np.inf
-    return GroupResults(name, results, joint, max_df, model.labels)
+    return GroupResults(name, results, joint, max_df, model.labels, (*faults, *notes))
+
+
+def _announced(faults: Iterable[str]) -> list[Note]:
+    """At once, since a slip in a label may be why a group then fails."""
+    notes = [Note(fault, DataWarning) for fault in faults]
+    for note in notes:
+        note.emit()
+    return notes
 
 
 def _design_of_group(spec: Specification, whole: Design, members: Array) -> Design:

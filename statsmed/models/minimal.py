@@ -31,7 +31,7 @@ class MinimalWeightsMediation(MediationModel, saved_as="minimal model"):
 
     References
     ----------
-    Kawato, K. Balancing Weights for Causal Mediation Analysis.
+    Kawato (2025), arXiv:2512.09337.
     """
 
     @fitting

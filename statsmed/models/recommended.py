@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from statsmed._options import Seed, check_keys, generator
 from statsmed.errors import OptionError
+from statsmed.fitting.calls import keywords
 from statsmed.fitting.record import Recipe
 from statsmed.formula.parser import caller_scope
 from statsmed.models.minimal import MinimalWeightsMediation
@@ -69,11 +67,42 @@ def mediate(
     >>> print(round(res.params["ATE"], 1))
     0.4
     """
-    _check_question(question)
-    given = {"treatment": treatment, "mediators": mediators, **question}
-    call = _QUESTION.bind(formula, data, **given, progress=progress)
+    return recommended(
+        caller_scope(1),
+        formula,
+        data,
+        cluster=cluster,
+        strata=strata,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+        treatment=treatment,
+        mediators=mediators,
+        **question,
+    )
+
+
+def bound(*args: Any, **given: Any) -> dict[str, Any]:
+    """All the arguments of ``from_formula``, by name."""
+    call = _QUESTION.bind(*args, **given)
     call.apply_defaults()
-    model = MinimalWeightsMediation._read(caller_scope(1), **call.arguments)
+    return call.arguments
+
+
+def recommended(
+    scope: Any,
+    formula: str,
+    data: Any,
+    cluster: Any = None,
+    strata: Any = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **given: Any,
+) -> MediationResults:
+    """`mediate`, for a formula that reads its functions from `scope`."""
+    _check_question(given)
+    model = MinimalWeightsMediation._read(scope, **bound(formula, data, **given, progress=progress))
     options: dict[str, Any] = {"dispersion": "hyperbolic", "tolerance": "sharp"}
     seed = int(rng if isinstance(rng, numbers.Integral) else generator(rng).integers(2**31))
     # Where blocks must add up in the outcome, no learner can be used.
@@ -83,14 +112,11 @@ def mediate(
     options |= {"rng": seed} if model.labels.n_shards > 1 else {}
     options |= {"augment_censoring": True} if model.labels.survival else {}
     options |= {"variance_floor": True}
-    covariance = _covariance(cluster, strata)
+    covariance = covariance_of(cluster, strata)
     fitted = model.fit(**options, **covariance, n_jobs=n_jobs, progress=progress)
-    text = (
-        f"statsmed.MinimalWeightsMediation.from_formula({formula!r}, data, {_keywords(given)})"
-        f".fit({_keywords(options | covariance)})"
-    )
-    record = replace(fitted._record, fit=replace(fitted._record.fit, recipe=Recipe(text, options)))
-    return MediationResults(fitted.model, record, fitted._found, fitted._lazy)
+    asked = {**given, "cluster": cluster, "strata": strata, "rng": seed}
+    call = f"statsmed.mediate({formula!r}, data, {keywords(mediate, asked, model.nobs)})"
+    return fitted._with_fit(recipe=Recipe(str(fitted._record.fit.call), options), call=call)
 
 
 def _check_question(question: dict[str, Any]) -> None:
@@ -104,7 +130,7 @@ def _check_question(question: dict[str, Any]) -> None:
     check_keys("mediate()", question, [*_QUESTION.parameters, *sorted(own)])
 
 
-def _covariance(cluster: Any, strata: Any) -> dict[str, Any]:
+def covariance_of(cluster: Any, strata: Any) -> dict[str, Any]:
     if cluster is None and strata is not None:
         raise OptionError(
             "strata needs cluster. If rows were drawn one by one, give cluster a column that "
@@ -112,21 +138,3 @@ def _covariance(cluster: Any, strata: Any) -> dict[str, Any]:
         )
     units = {"groups": cluster} | ({} if strata is None else {"strata": strata})
     return {} if cluster is None else {"cov_type": "cluster", "cov_kwds": units}
-
-
-def _keywords(arguments: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={_written(value, name)}" for name, value in arguments.items())
-
-
-def _written(value: Any, name: str) -> str:
-    """As code. A value for each row, or a table, is called by its argument's name."""
-    if isinstance(value, dict):
-        items = (f"{key!r}: {_written(each, str(key))}" for key, each in value.items())
-        return f"{{{', '.join(items)}}}"
-    if isinstance(value, np.generic):
-        return repr(value.item())
-    if isinstance(value, list | tuple) and len(value) <= 100:
-        return f"[{', '.join(_written(each, name) for each in value)}]"
-    if type(value).__name__ == "Timedelta":
-        return f"pd.{value!r}"
-    return repr(value) if np.isscalar(value) or value is None else name

@@ -21,6 +21,10 @@ class Response(Protocol):
         """The outcome as it was seen."""
 
     @property
+    def excess(self) -> Array | float:
+        """What the squares of `values` have on average beyond those of the whole outcome."""
+
+    @property
     def estimated(self) -> bool: ...
 
     def pullback(self, arm: int, rows: slice, loadings: Array, influence: Array) -> None:
@@ -43,9 +47,10 @@ class Observed(Protocol):
 
 @dataclass(frozen=True)
 class Whole:
-    """An outcome that is its own response."""
+    """An outcome that is its own response; or another's, held fixed, with its `excess`."""
 
     values: Array
+    excess: Array | float = 0.0
     estimated = False
 
     @property
@@ -53,7 +58,9 @@ class Whole:
         return self.values
 
     def take(self, keep: Array) -> Whole:
-        return Whole(self.values[keep])
+        return Whole(
+            self.values[keep], self.excess if isinstance(self.excess, float) else self.excess[keep]
+        )
 
     def response(self, sample: Any, estimand: Estimand, augment: bool) -> Whole:
         return self

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -143,6 +143,13 @@ class Sample:
             return replace(projection, products=whole.gram[:width, :width])
 
         return self.once((rows.start, rows.stop, blocks, basis is self.basis), project)
+
+    def pooled(self, arms: Sequence[int], columns: Array, *further: Array) -> Projection:
+        """Least squares on the arms' rows that have an outcome, with an intercept for each arm."""
+        masks = [self.mask(self.rows(Group(arm, "outcome"))) for arm in arms]
+        weights = self.shares * np.any(masks, axis=0)
+        matrix = np.column_stack([columns, *masks[1:], *further])
+        return self.absorbing(Projection(matrix, slice(None), weights / weights.sum()))
 
     @cached_property
     def term_rows(self) -> list[tuple[slice, list[slice]]]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from statsmed.report.formats import csv, html, latex, markdown, plain
+from statsmed._files import File, write_bytes
+from statsmed.report.formats import csv, docx, html, latex, markdown, plain
 from statsmed.report.grid import Cell, Grid, Number, Page
 from statsmed.report.text import one_line
 
@@ -73,6 +74,10 @@ class Exported:
         that still do not fit continue in a further table environment.
         """
         return latex.write(self._content())
+
+    def to_docx(self, fname: File) -> None:
+        """Write a Word file with real tables, to a path or a binary file. It needs python-docx."""
+        write_bytes(docx.write(docx.blocks_of(self._content())), fname)
 
 
 class Table(Exported, Grid):

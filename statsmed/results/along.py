@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from itertools import compress
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from statsmed._options import strict_keywords
+from statsmed._options import check_flag, strict_keywords
 from statsmed.analyses.along import effects_along, moderation
 from statsmed.design.record import Labels
 from statsmed.errors import OptionError
+from statsmed.estimands.estimand import Estimand
 from statsmed.report.figures.along import plot_along
 from statsmed.report.labels import term_label
-from statsmed.report.names import chosen_effects
-from statsmed.results import facts
+from statsmed.results import choosing, facts
+from statsmed.results.words import worded
 from statsmed.variance.contrasts import Estimates
 
 if TYPE_CHECKING:
@@ -22,26 +26,55 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def read_choice(
+    estimates: Estimates,
+    about: Labels,
+    ax: Any,
+    effects: Any,
+    arm: Any,
+    labels: Any,
+    words: bool,
+    unidentified: bool,
+) -> tuple[Estimand, dict[str, str]]:
+    """The effects that get panels, and their labels. A user's own Axes are each to be filled."""
+    check_flag("unidentified", unidentified)
+    estimand = about.estimand
+    shown = choosing.choose(
+        estimand, effects, arm, choosing.usual(estimand) if ax is None else None
+    )
+    if ax is None and not unidentified:
+        known = compress(shown.names, ~np.isnan(estimates.values(shown.contrasts)))
+        shown = choosing.choose(estimand, list(known) or shown.names, None)
+    return shown, worded(facts.read_labels(labels, about), words, shown)
+
+
 def plot(
     estimates: Estimates,
     about: Labels,
+    shown: Estimand,
     along: str,
     ax: Axes | Sequence[Axes] | None,
-    effects: str | Sequence[str] | None,
-    labels: Mapping[str, str] | None,
+    named: Mapping[str, str],
     alpha: float,
+    axes: tuple[str | None, str | None],
 ) -> Figure:
-    frame, named = (
-        effects_along(estimates, about.estimand, along, alpha),
-        facts.read_labels(labels, about),
-    )
-    known = list(dict.fromkeys(frame["effect"]))
-    names = chosen_effects(effects or known, known)
+    # A series is drawn whole, even if the choice has only some of its values.
+    stems = {own.name.removesuffix(own.suffix): None for own in shown.effects}
+    places = {own.arm if along == "moderator" else own.at for own in shown.effects}
+    effects = [
+        own
+        for stem in stems
+        for own in choosing.all_effects(about.estimand).values()
+        if own.name == stem + own.suffix and (own.arm if along == "moderator" else own.at) in places
+    ]
+    frame = effects_along(estimates, replace(shown, effects=tuple(effects)), along, alpha)
+    names = list(dict.fromkeys(frame["effect"]))
     if ax is not None and not hasattr(ax, "__len__") and len(names) > 1:
-        raise OptionError(f"One Axes takes one effect. Choose it, as in effects={names[-1]!r}.")
+        raise OptionError(f"One Axes takes one effect. Choose it, as in effects={[*stems][-1]!r}.")
     variable = about.treatment if along == "dose" else about.question.moderator
-    axes = term_label(variable, named), facts.quantity(about, "difference", named)
-    return plot_along(frame, names, axes, facts.level(alpha), ax, named)
+    across = axes[0] or term_label(variable, named)
+    up = axes[1] or facts.quantity(about, "difference", named)
+    return plot_along(frame, names, (across, up), facts.level(alpha), ax, named)
 
 
 class ModeratedResults:
@@ -73,6 +106,15 @@ class ModeratedResults:
         effects: str | Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
+        arm: Any = None,
+        words: bool = False,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
     ) -> Figure:
-        """Plot each effect against the moderator, with intervals and a band, in a panel each."""
-        return plot(self._estimates, self._labels, "moderator", ax, effects, labels, alpha)
+        """Plot each effect against the moderator, with intervals and a band, in a panel each.
+
+        The options are as for `MediationResults.plot_curve`.
+        """
+        estimates, about = self._estimates, self._labels
+        shown, named = read_choice(estimates, about, ax, effects, arm, labels, words, False)
+        return plot(estimates, about, shown, "moderator", ax, named, alpha, (xlabel, ylabel))

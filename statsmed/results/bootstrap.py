@@ -164,6 +164,10 @@ class BootstrapResults(Reported, Saveable, saved_as="bootstrap results"):
         """
         return self._frame(self._estimand, alpha, scale, simultaneous)
 
+    def _source(self) -> str:
+        failed = f", of which {self.n_failed} failed" * bool(self.n_failed)
+        return f"Bootstrap of {self.reps:,} replicates{failed} ({METHODS[self.method]})."
+
     def _method_facts(self) -> facts.Lines:
         return [
             *facts.method_facts(self.fit),

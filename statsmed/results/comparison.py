@@ -109,6 +109,10 @@ class Comparison(Estimated, Saveable, saved_as="comparison"):
     def _members(self) -> dict[Key, MediationResults]:
         return self.results
 
+    @property
+    def _failures(self) -> dict[Key, str]:
+        return self.failures
+
     def _name(self, key: Key, named: Mapping[str, str] = UNLABELLED) -> str:
         whole = key[0] if key[1] == "regression" else "{} ({})".format(*key)
         method, estimator = (named.get(name, name) for name in key)
@@ -207,6 +211,9 @@ class Comparison(Estimated, Saveable, saved_as="comparison"):
         terms: str | Sequence[str] | None = None,
         max_terms: int | None = figures.MAX_TERMS,
         labels: Mapping[str, str] | None = None,
+        effects: str | Sequence[str] | None = None,
+        arm: Any = None,
+        words: bool = False,
     ) -> Figure:
         """A love plot with a marker for each method, and a panel for each weight vector.
 
@@ -217,4 +224,4 @@ class Comparison(Estimated, Saveable, saved_as="comparison"):
         fits = {method: each for (method, _), each in self._series(self.results, {}).items()}
         scope = caller_scope(2)
         frames = {method: each._balance_frame(terms, scope) for method, each in fits.items()}
-        return plots.plot_balance(frames, self.labels, ax, max_terms, labels)
+        return plots.plot_balance(frames, self.labels, ax, max_terms, labels, effects, arm, words)

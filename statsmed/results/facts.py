@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from statsmed._options import counted, listed
 from statsmed.analyses import scales, splits
-from statsmed.design.record import Labels, Survival
+from statsmed.design.record import Labels
 from statsmed.estimands.chains import Question
 from statsmed.estimands.estimand import Estimand
 from statsmed.fitting.record import Fit, Record
@@ -22,6 +23,8 @@ from statsmed.report.text import one_line
 from statsmed.results.diagnostics import diagnostics_frame
 
 Lines = list[list[Cell]]
+#: The key of `labels` that names the unit of a censored outcome's times
+TIME_UNIT = "time_unit"
 
 
 def headline(owner: object, labels: Labels, gist: str = "") -> str:
@@ -54,7 +57,23 @@ def read_labels(labels: Any, *results: Labels, groups: Iterable[str] = ()) -> di
 
 def quantity(about: Labels, scale: str, labels: Mapping[str, str] | None = None) -> str:
     """What the effects are, with the user's label for the outcome."""
-    return scales.wording(about, scale, term_label(about.outcome, checked_labels(labels)))
+    named = checked_labels(labels)
+    return scales.wording(about, scale, outcome_label(about, named), named.get(TIME_UNIT, ""))
+
+
+def time_and_event(about: Labels) -> tuple[str, str]:
+    """The two arguments of a censored outcome."""
+    found = re.fullmatch(
+        r"Surv\((.*?), ([^,()]*(?:\(.*\))?[^,()]*)(?:, cause=.*)?\)", about.outcome
+    )
+    return (found[1], found[2]) if found and about.survival else ("", "")
+
+
+def outcome_label(about: Labels, named: Mapping[str, str]) -> str:
+    """A censored outcome goes by its event's label, if only that has one."""
+    event = time_and_event(about)[1]
+    plain = about.outcome in named or event not in named
+    return term_label(about.outcome, named) if plain else named[event]
 
 
 def scale_facts(labels: Labels, scale: str) -> Lines:
@@ -132,14 +151,17 @@ def _survival_facts(labels: Labels) -> Lines:
     lines: Lines = [["Measure:", f"{measure} {own.horizon:g}{' days' * own.elapsed}"]]
     if own.competing:
         lines.append(["Competing events:", listed(own.competing, 40)])
-    return [*lines, ["Censoring:", _censoring_model(own, labels.arm_labels)]]
+    return [*lines, ["Censoring:", censoring_model(labels, {})]]
 
 
-def _censoring_model(own: Survival, arms: list[str]) -> str:
+def censoring_model(labels: Labels, named: Mapping[str, str]) -> str:
+    own, arms = labels.survival, labels.arm_labels
+    assert own is not None
     censored = [arm for arm, counts in enumerate(own.counts) if counts[2]]
     if not censored:
         return "none before the horizon"
-    terms = "the covariates and mediators" if own.terms is None else listed(own.terms, 40)
+    terms = listed((term_label(term, named) if named else term for term in own.terms or ()), 40)
+    terms = "the covariates and mediators" if own.terms is None else terms
     fitted = censored if own.cox_arms is None else own.cox_arms
     if not (terms and fitted):
         return "independent given the arm" + " (too few rows are censored for terms)" * bool(terms)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,14 @@ from statsmed.report.names import chosen_effects
 from statsmed.report.summary import inference_table
 from statsmed.report.tables import Cell, Table, fixed, pvalue
 from statsmed.results import facts
-from statsmed.results.surface import UNLABELLED, Estimated, Parts
+from statsmed.results.surface import UNLABELLED, Parts
+from statsmed.results.writeup.whole import WrittenUp
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupResults(Estimated, Saveable, saved_as="group results"):
+class GroupResults(WrittenUp, Saveable, saved_as="group results"):
     """The results of ``model.fit_by()``. ``groups[level]`` is one group's full results.
 
     Iterating gives the levels. The summary adds the differences and the tests of equality.
@@ -57,6 +58,8 @@ class GroupResults(Estimated, Saveable, saved_as="group results"):
     covariance: Array
     max_df: float
     labels: Labels
+    #: Those about all the rows, which no group can see
+    notes: tuple[Note, ...]
 
     def __getitem__(self, level: Any) -> Any:
         if level not in self.results:
@@ -70,6 +73,14 @@ class GroupResults(Estimated, Saveable, saved_as="group results"):
 
     def __len__(self) -> int:
         return len(self.results)
+
+    def _called(self, call: str | None) -> GroupResults:
+        """The same, with the call that made the groups in each one's fit."""
+        results = {
+            level: each._with_fit(call=call and f"{call}[{level!r}]")
+            for level, each in self.results.items()
+        }
+        return replace(self, results=results)
 
     def _gist(self) -> str:
         return f"by {self.by}: {listed(self.results, 5)}"
@@ -179,7 +190,7 @@ class GroupResults(Estimated, Saveable, saved_as="group results"):
         return f"{sizes}; worst TASMD {worst:.3f}, smallest ESS {size:.1f}"
 
     def _notes(self) -> list[Note]:
-        return [
+        return [*self.notes] + [
             note.prefixed(f"{self._name(level)}: ")
             for level, each in self.results.items()
             for note in each._notes()

@@ -13,20 +13,22 @@ import pandas as pd
 from statsmed._options import Seed, check_range, strict_keywords
 from statsmed.analyses.benchmarks import measure_benchmarks
 from statsmed.analyses.bootstrap import failure_notes, replicate
+from statsmed.analyses.error_correlation import error_correlations
 from statsmed.analyses.formula_check import moved_effects
-from statsmed.analyses.links import Links
 from statsmed.analyses.sensitivity import Exposure, bound
 from statsmed.design.pooled import pooled_design, pooled_labels
 from statsmed.design.record import Labels
-from statsmed.errors import Note, OptionError, StatsmedError
+from statsmed.errors import NotApplicableError, Note, OptionError, StatsmedError
 from statsmed.fitting import assemble
+from statsmed.fitting.calls import keywords
 from statsmed.fitting.record import Findings, Fit, Inference, Record, RowData
 from statsmed.formula.parser import caller_scope
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
+from statsmed.report.labels import effect_label
 from statsmed.report.summary import interval_table
 from statsmed.report.tables import Table
-from statsmed.results import advice, diagnostics, facts, plots
+from statsmed.results import advice, choosing, diagnostics, facts, plots
 from statsmed.results.bootstrap import BootstrapResults
 from statsmed.results.effects import EffectResults
 from statsmed.results.learning import LearningResults
@@ -35,6 +37,8 @@ from statsmed.results.over_time import TimeResults
 from statsmed.results.recipe import RecipeResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.surface import Parts
+from statsmed.results.words import worded
+from statsmed.results.writeup.whole import WrittenUp
 from statsmed.variance.contrasts import Estimates
 from statsmed.weights.balance import Balance
 from statsmed.weights.regression import ImpliedWeights
@@ -42,6 +46,8 @@ from statsmed.weights.regression import ImpliedWeights
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PLACEHOLDER = 0.03
 
 
 class LazyWeights(NamedTuple):
@@ -52,7 +58,13 @@ class LazyWeights(NamedTuple):
 
 
 class MediationResults(
-    EffectResults, LearningResults, LinkResults, RecipeResults, TimeResults, saved_as="results"
+    LinkResults,
+    EffectResults,
+    LearningResults,
+    RecipeResults,
+    TimeResults,
+    WrittenUp,
+    saved_as="results",
 ):
     """The effects, the weights behind them, and their diagnostics."""
 
@@ -83,6 +95,10 @@ class MediationResults(
             labels, design = pooled_labels(labels), design and pooled_design(design)[0]
         return cls(model, Record(labels, design, fit, inference, rows, balanced=balance), findings)
 
+    def _with_fit(self, **changes: Any) -> MediationResults:
+        record = replace(self._record, fit=replace(self._record.fit, **changes))
+        return MediationResults(self.model, record, self._found, self._lazy)
+
     @property
     def _labels(self) -> Labels:
         return self._record.labels
@@ -94,8 +110,8 @@ class MediationResults(
         return {"model": self.model, "rows": record.kept_rows, **held, **shown}
 
     @property
-    def _links(self) -> list[Links]:
-        return [Links(self._record)]
+    def _records(self) -> list[Record]:
+        return [self._record]
 
     @property
     def _findings(self) -> Findings:
@@ -108,6 +124,10 @@ class MediationResults(
                 if record.fit.recipe is not None:
                     self._found = Findings(moved, self.test_mediation()["pvalue"].to_dict())
         return self._found
+
+    @property
+    def _tests(self) -> dict[str, float]:
+        return self._findings.pvalues
 
     @property
     def _estimates(self) -> Estimates:
@@ -213,7 +233,7 @@ class MediationResults(
         if self.call is not None:
             yield ["Explicit call:", self.call]
         yield self._effects_table(alpha, scale)
-        yield from advice.test_tables(self._findings.pvalues)
+        yield from advice.test_tables(self._tests)
         yield facts.meanings_table(self._labels)
         yield interval_table(self._means_frame(alpha), alpha, self._estimand.kind.legend)
         yield from self._follow_up_tables()
@@ -250,7 +270,12 @@ class MediationResults(
         old, design = self._record, self._record.design
         frame = self.model._frame_with(direct or cov_kwds)
         options = assemble.covariance_options(cov_type, direct or cov_kwds, use_t, design, frame)
-        record = assemble.record_inference(old.fit, old.estimate, design, options)
+        given = {"cov_type": cov_type, "use_t": use_t, "cov_kwds": direct or cov_kwds}
+        written = keywords(MediationResults.get_robustcov_results, given, self.nobs)
+        call = old.fit.call and f"{old.fit.call}.get_robustcov_results({written})"
+        record = assemble.record_inference(
+            replace(old.fit, call=call), old.estimate, design, options
+        )
         for note in record.inference.notes:
             note.emit()
         return MediationResults(self.model, record, lazy=self._lazy)
@@ -296,8 +321,8 @@ class MediationResults(
     @strict_keywords
     def sensitivity(
         self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
+        cf_y: float | None = None,
+        cf_d: float | None = None,
         rho: float = 1.0,
         *,
         benchmark: str | Sequence[Any] | Mapping[str, Any] = (),
@@ -311,6 +336,7 @@ class MediationResults(
             The share of the outcome's residual variance that the confounder explains.
         cf_d : float
             The share of the mean squared weight that would come from it, were it balanced too.
+            Each is 0.03 by default, which is a placeholder.
         rho : float
             The correlation of its two effects; 1 is the worst case.
         benchmark : str, list or dict
@@ -334,11 +360,16 @@ class MediationResults(
         status       0.15   0.25    0.02
         3 x status   0.04   0.35    0.02
         """
+        chosen = cf_y is not None and cf_d is not None
+        cf_y, cf_d = (_PLACEHOLDER if own is None else own for own in (cf_y, cf_d))
         check_range("cf_y", cf_y, 0, 1, "[]")
         check_range("cf_d", cf_d, 0, 1, "[)")
         check_range("rho", rho, -1, 1, "[]")
         record, df = self._record, self.df[Exposure.of(self._estimand).effects].to_numpy()
         bounds, marks = bound(record), measure_benchmarks(record, benchmark, multiples)
+        correlations = {}
+        with contextlib.suppress(NotApplicableError):
+            correlations = error_correlations(record)
         return SensitivityResults(
             cf_y=float(cf_y),
             cf_d=float(cf_d),
@@ -352,6 +383,8 @@ class MediationResults(
             notes=(*bounds.notes, *marks.notes),
             changes=marks.changes,
             inference=record.inference.description,
+            chosen=chosen,
+            correlations=correlations,
         )
 
     @strict_keywords
@@ -362,6 +395,9 @@ class MediationResults(
         terms: str | Sequence[str] | None = None,
         max_terms: int | None = figures.MAX_TERMS,
         labels: Mapping[str, str] | None = None,
+        effects: str | Sequence[str] | None = None,
+        arm: Any = None,
+        words: bool = False,
     ) -> Figure:
         """A love plot of TASMD before and after weighting, with a panel for each step.
 
@@ -375,21 +411,37 @@ class MediationResults(
             Show so many of the worst terms, and count the rest. None shows all.
         labels : dict, optional
             The text to show for variables, terms or arms.
+        effects, arm, words
+            As for `statsmed.table`. Only the steps behind those effects are shown.
         """
         frames = {"": self._balance_frame(terms, caller_scope(2))}
-        return plots.plot_balance(frames, self._labels, ax, max_terms, labels)
+        return plots.plot_balance(frames, self._labels, ax, max_terms, labels, effects, arm, words)
 
     @strict_keywords
-    def plot_weights(self, ax: Axes | None = None) -> Figure:
-        """Plot the distribution of each weight vector within its arm."""
+    def plot_weights(
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        effects: str | Sequence[str] | None = None,
+        arm: Any = None,
+        words: bool = False,
+    ) -> Figure:
+        """Plot the distribution of each weight vector. The options are as for `plot_balance`."""
         record, steps = self._record, self._estimand.steps
+        wanted = choosing.steps_behind(self._estimand, effects, arm)
+        named = worded(facts.read_labels(labels, self._labels), words, self._estimand)
         sketches = self._lazy and self._lazy.sketches
         weights = sketches or record.rows.weights
+        names = {j: effect_label(steps[j].name, named) for j in weights if steps[j].name in wanted}
+        if len(set(names.values())) < len(names):
+            names = {j: f"{name} ({steps[j].name})" for j, name in names.items()}
         sizes = {
-            steps[j].name: (record.fit.effective_sizes[j], record.labels.size(steps[j].group))
-            for j in sketches or ()
+            name: (record.fit.effective_sizes[j], record.labels.size(steps[j].group))
+            for j, name in names.items()
+            if sketches
         }
-        return figures.plot_weights({steps[j].name: own for j, own in weights.items()}, ax, sizes)
+        return figures.plot_weights({name: weights[j] for j, name in names.items()}, ax, sizes)
 
     @strict_keywords
     def plot_tuning(self, ax: Axes | None = None) -> Figure:

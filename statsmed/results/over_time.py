@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,10 +15,11 @@ from statsmed.errors import OptionError
 from statsmed.fitting.record import Record
 from statsmed.report.figures.curves import plot_curves
 from statsmed.report.frames import NotedFrame
-from statsmed.report.names import chosen_effects
+from statsmed.report.labels import arm_label, effect_label
+from statsmed.report.names import ARM
 from statsmed.report.tables import Cell, Table, fixed
-from statsmed.results import facts
-from statsmed.results.along import plot
+from statsmed.results import choosing, facts
+from statsmed.results.along import plot, read_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,37 +79,65 @@ class TimeResults:
         labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
         along: str | None = None,
+        arm: Any = None,
+        words: bool = False,
+        unidentified: bool = False,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
     ) -> Figure:
-        """Plot the means over time, then each effect with its intervals, and return the figure.
+        """Plot the means over time, then the effects with their intervals, and return the figure.
 
         Parameters
         ----------
         times : array_like, optional
             As for `curve`.
         ax : Axes or list of Axes, optional
-            One for the means and one for each effect; or a single one, for the means alone.
+            One for the means and one for each effect, which are then all shown by default; or a
+            single one, for the means alone.
         effects : str or list of str, optional
-            All by default. With several arms, a plain name means that effect of each.
+            Each gets a panel. By default there are three, for the total, direct and indirect
+            effects, and arms share them.
         labels : dict, optional
-            Your names for means and effects.
+            Your names for means, effects, arms and variables. The key "time_unit" names the unit.
         alpha : float
         along : {"time", "dose", "moderator"}, optional
             As for `curve`. Along a dose or a moderator there is no panel of means.
+        arm, words, unidentified
+            As for `statsmed.table`.
+        xlabel, ylabel : str, optional
+            Over time, `ylabel` is that of the means.
         """
+        about, estimates = self._record.labels, self._record.estimates
+        shown, named = read_choice(estimates, about, ax, effects, arm, labels, words, unidentified)
         if (along := self._along(along, times)) != "time":
-            return plot(
-                self._record.estimates, self._record.labels, along, ax, effects, labels, alpha
+            return plot(estimates, about, shown, along, ax, named, alpha, (xlabel, ylabel))
+        if not set(shown.names) <= set(about.estimand.names):
+            raise OptionError(
+                "A curve over time has no averages. Choose NDE0 and NIE1, or the like."
             )
-        estimand, survival = self._record.estimand, self._record.labels.survival
-        names = chosen_effects(effects or estimand.names, estimand.names)
-        labels = facts.read_labels(labels, self._record.labels)
-        frame = self.curve(times, alpha)
+        frame, survival = self.curve(times, alpha), about.survival
         assert survival is not None
+        unit = "days" if survival.elapsed else named.get(facts.TIME_UNIT)
         if survival.elapsed:
             frame["time"] /= pd.Timedelta(days=1)
-        measure = "Risk" if survival.measure == "risk" else "Restricted mean time"
-        axes = "Days" if survival.elapsed else "Time", measure, facts.level(alpha)
-        return plot_curves(frame, estimand.means, names, *axes, ax, labels=labels)
+        time = f"Time ({unit})" if unit else named.get(facts.time_and_event(about)[0], "Time")
+        measure = "Restricted mean time" + f" ({unit})" * bool(unit)
+        measure = ylabel or ("Risk" if survival.measure == "risk" else measure)
+        axes = xlabel or time, measure, f"Difference in {measure[0].lower()}{measure[1:]}"
+        means, panels = list(shown.means), dict[str, dict[str, str]]()
+        usual = effects is None and ax is None
+        for effect in shown.effects:
+            title = effect_label(ARM.sub("", effect.name) if usual else effect.name, named)
+            own = arm_label(about.levels[effect.arm], named)
+            taken = title in panels and (own in panels[title] or not usual)
+            panels.setdefault(f"{title} ({effect.name})" if taken else title, {})[own] = effect.name
+        if usual or arm is not None:
+            several = len({own.arm for own in shown.effects}) > 1
+            main = (
+                replace(shown, effects=tuple(shown.having("total"))) if usual and several else shown
+            )
+            means = [means[j] for j in choosing.means_behind(main if main.effects else shown)]
+        return plot_curves(frame, means, panels, axes, facts.level(alpha), ax, labels=named)
 
     def _along(self, along: str | None, times: Any) -> str:
         labels = self._record.labels

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from statsmed._options import counted
-from statsmed.analyses.links import Links
 from statsmed.analyses.pooling import pooled, rubin
 from statsmed.errors import DataWarning, Note, StatsmedError
+from statsmed.fitting.record import Record
 from statsmed.numerics.linalg import Array
 from statsmed.report.tables import Cell, Table, fixed
 from statsmed.results import advice, facts
@@ -24,6 +24,7 @@ from statsmed.results.links import LinkResults
 from statsmed.results.mediation import MediationResults
 from statsmed.results.sensitivity import SensitivityResults
 from statsmed.results.surface import Parts, Shown
+from statsmed.results.writeup.whole import WrittenUp
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import Estimates
 
@@ -78,7 +79,7 @@ class _Pooled(Shown):
         return self._warnings() + _first_notes([each._notes() for each in self._imputations])
 
 
-class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled results"):
+class PooledResults(_Pooled, LinkResults, EffectResults, WrittenUp, saved_as="pooled results"):
     """Effects pooled over imputations, with Barnard-Rubin degrees of freedom.
 
     Ratios are pooled on the log scale.
@@ -119,8 +120,8 @@ class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled result
         return self.results
 
     @property
-    def _links(self) -> list[Links]:
-        return [Links(each._record) for each in self.results]
+    def _records(self) -> list[Record]:
+        return [each._record for each in self.results]
 
     @property
     def nobs(self) -> int:
@@ -160,6 +161,9 @@ class PooledResults(_Pooled, EffectResults, LinkResults, saved_as="pooled result
         yield Table(fractions, ["", *self._estimand.names], "Fraction of missing information")
         yield facts.meanings_table(self._labels)
 
+    def _source(self) -> str:
+        return f"Pooled over {len(self.results)} imputations by Rubin's rules."
+
     def _closing(self) -> str:
         return self.results[0]._closing()
 
@@ -186,7 +190,8 @@ class PooledGroupResults(_Pooled, GroupResults, saved_as="pooled group results")
         first = imputations[0]
         results = {level: PooledResults([each[level] for each in imputations]) for level in first}
         covariance = pooled([each._linked("difference") for each in imputations]).covariance
-        return cls(first.by, results, covariance, first.max_df, first.labels, tuple(imputations))
+        own = first.by, results, covariance, first.max_df, first.labels, first.notes
+        return cls(*own, tuple(imputations))
 
     def _method_facts(self) -> facts.Lines:
         return [*next(iter(self.results.values()))._method_facts(), ["Groups:", self.by]]
@@ -225,6 +230,11 @@ class PooledSensitivityResults(_Pooled, SensitivityResults, saved_as="pooled sen
             fit=replace(first.fit, means=mean(means)),
             scales=mean(each.scales for each in imputations),
             strengths={n: mean(each.strengths[n] for each in imputations) for n in first.strengths},
+            correlations={
+                n: mean(each.correlations[n] for each in imputations)
+                for n in first.correlations
+                if all(n in each.correlations for each in imputations)
+            },
             notes=(*identical_notes(means), *_first_notes([each.notes for each in imputations])),
         )
         return cls(**own, imputations=tuple(imputations))

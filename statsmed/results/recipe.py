@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from statsmed.errors import NotApplicableError
+from statsmed.fitting.calls import keywords
 from statsmed.fitting.record import Record
 
 
@@ -36,4 +37,6 @@ class RecipeResults:
             )
         units = {"groups": own.clusters, "correction": "CR2" if own.leverage else "CR1"}
         covariance = {"cov_type": own.kind, "cov_kwds": own.clusters and units, "use_t": own.use_t}
-        return self.model.fit_by(by, **recipe.options, **covariance)
+        groups = self.model.fit_by(by, **recipe.options, **covariance)
+        ending = f".fit_by({keywords(RecipeResults.fit_by, {'by': by}, self.model.nobs)})"
+        return groups._called(f"{self._record.fit.call}{ending}")

@@ -9,10 +9,12 @@ import pandas as pd
 
 from statsmed._options import check_flag, strict_keywords
 from statsmed.analyses import scales, splits
+from statsmed.errors import NotApplicableError
 from statsmed.estimands.estimand import Estimand
 from statsmed.report.frames import NotedFrame
-from statsmed.results import facts, plots
+from statsmed.results import diagram, facts
 from statsmed.results.surface import Estimated
+from statsmed.results.words import worded
 from statsmed.variance.contrasts import Estimates
 
 if TYPE_CHECKING:
@@ -118,12 +120,14 @@ class Reported(Estimated):
 
     @strict_keywords
     def e_values(self, alpha: float = 0.05) -> pd.DataFrame:
-        """How strong a hidden confounder must be to explain each risk ratio away.
+        """How strong a hidden confounder must be to explain each effect away.
 
         ``e_value`` is ``RR + sqrt(RR * (RR - 1))``, with a ratio below 1 inverted first.
         ``e_value_ci`` is that of the confidence limit nearer 1, and is 1 if the interval holds 1.
-        The outcome must be a risk. The confounder needs two risk ratios, given the covariates,
-        and cannot explain the effect away if both are below the E-value:
+        A restricted mean time takes its ratio of means. For a continuous outcome, RR is
+        ``exp(0.91 * effect / sd)``, and a column ``note`` says that this is approximate.
+        The confounder needs two risk ratios together, given the covariates, and cannot explain the
+        effect away if both are below the E-value:
 
         - For the total effect it confounds the treatment and the outcome, and the ratios are its
           links with those two (VanderWeele and Ding 2017).
@@ -147,9 +151,15 @@ class Reported(Estimated):
         NDE0     1.43        1.00
         NIE1     2.10        1.38
         """
-        scales.require_risk(self._labels)
-        effects = self._estimand.having("total", "direct", "indirect", "block", "controlled")
-        return scales.e_values(self.effects("ratio", alpha).loc[[each.name for each in effects]])
+        return self._e_values(self._estimand, alpha)
+
+    def _e_values(self, estimand: Estimand, alpha: float) -> pd.DataFrame:
+        effects = estimand.having("total", "direct", "indirect", "block", "controlled")
+        names = [each.name for each in effects]
+        if scales.has_ratio_bound(self._labels):
+            return scales.e_values(self._frame(estimand, alpha, "ratio").loc[names])
+        ratios = scales.as_risk_ratios(self._frame(estimand, alpha, "difference"), self._labels)
+        return NotedFrame(scales.e_values(ratios.loc[names]).assign(note=scales.APPROXIMATE))
 
     @strict_keywords
     def plot_diagram(
@@ -162,10 +172,10 @@ class Reported(Estimated):
         alpha: float = 0.05,
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
+        words: bool = False,
+        links: bool = False,
     ) -> Figure:
         """Draw the path diagram, with the effects and their intervals on it.
-
-        It is for natural, path-specific and interventional effects.
 
         Parameters
         ----------
@@ -180,7 +190,23 @@ class Reported(Estimated):
             The text to show for variables, blocks and effects.
         digits : int, optional
             Decimals.
+        words : bool
+            As for `statsmed.table`.
+        links : bool
+            Put the two `links` on the arrows: the treatment's effect on each mediator, and its
+            pooled slope. With a learner the slope has no interval.
         """
-        estimand, effects = plots.diagram_effects(self._labels, split, arm)
-        frame = self._frame(estimand, alpha, scale)
-        return plots.plot_diagram(frame, effects, self._labels, ax, scale, alpha, labels, digits)
+        check_flag("links", links)
+        shown = diagram.diagram_effects(self._labels, split, arm)
+        named = worded(facts.read_labels(labels, self._labels), words, shown)
+        frame, both = self._frame(shown, alpha, scale), self._links_shown(alpha) if links else None
+        return diagram.plot_diagram(
+            frame, shown, self._labels, both, ax, scale, alpha, named, digits
+        )
+
+    def _links_shown(self, alpha: float) -> pd.DataFrame:
+        raise NotApplicableError("A bootstrap has no links. Draw the diagram of the fit itself.")
+
+    def _source(self) -> str:
+        """What a table must say of where the intervals come from."""
+        return ""

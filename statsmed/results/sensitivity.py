@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from statsmed._options import check_alpha, check_choice, check_range, strict_keywords
 from statsmed.analyses import scales as scaling
 from statsmed.analyses.benchmarks import multiple_of
+from statsmed.analyses.error_correlation import correlation_frame
 from statsmed.analyses.inference import critical_values
 from statsmed.analyses.sensitivity import Exposure, bias_factor, equal_strength
 from statsmed.design.record import Labels
@@ -21,14 +22,21 @@ from statsmed.fitting.record import Fit
 from statsmed.numerics.linalg import Array
 from statsmed.report import figures
 from statsmed.report.labels import effect_label, term_label
-from statsmed.results import facts, sensitivity_summary
+from statsmed.report.names import ARM
+from statsmed.results import choosing, facts, sensitivity_summary
 from statsmed.results.surface import Parts, Shown
+from statsmed.results.words import worded
 from statsmed.storage.saveable import Saveable
 from statsmed.variance.contrasts import combine, standard_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def benchmark_label(name: str, named: Mapping[str, str]) -> str:
+    plain = multiple_of(name)[1]
+    return named.get(name, name.removesuffix(plain) + term_label(plain, named))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,6 +69,10 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
     changes: dict[str, Array]
     #: The covariance, in words
     inference: str
+    #: Whether the user gave both strengths
+    chosen: bool
+    #: What `error_correlation` rests on, where it applies
+    correlations: dict[str, Array]
 
     def _gist(self) -> str:
         return self._assumed
@@ -207,10 +219,11 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
 
     def _parts(self, alpha: float, scale: str) -> Parts:
         marks = self.benchmark_frame(alpha, scale=scale).assign(exceeds=self._exceeding(scale))
-        yield ["Confounder:", self._assumed]
+        yield ["Confounder:", self._assumed + " (a placeholder: choose yours)" * (not self.chosen)]
         yield from sensitivity_summary.strengths_in_words(self.cf_y, self.cf_d, self.rho)
         yield sensitivity_summary.bounds_table(self.summary_frame(alpha, scale=scale), alpha)
         yield from sensitivity_summary.benchmark_tables(marks, alpha)
+        yield from sensitivity_summary.correlation_tables(correlation_frame([self.correlations]))
         yield facts.meanings_table(self.labels, self._exposure.effects)
         yield from map(Note, sensitivity_summary.remarks(marks, scaling.is_ratio(scale)))
 
@@ -227,8 +240,12 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         quantity: str = "bound",
         alpha: float = 0.05,
         labels: Mapping[str, str] | None = None,
+        arm: Any = None,
+        words: bool = False,
     ) -> Figure:
         """Plot contours of the bound nearer zero, over cf_d and cf_y.
+
+        Points mark the benchmarks, and the strengths that you gave, if you gave both.
 
         Parameters
         ----------
@@ -241,20 +258,26 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         alpha : float
         labels : dict, optional
             The text to show for the effect and the benchmarks.
+        arm, words
+            As for `statsmed.table`.
         """
-        check_choice("effect", effect, self._exposure.effects)
+        plain = [ARM.sub("", name) for name in self._exposure.effects]
+        check_choice("effect", effect, [*plain, *self._exposure.effects])
+        shown = choosing.choose(self.labels.estimand, effect, arm)
+        if len(shown.names) > 1:
+            raise OptionError(f"A plot shows one arm. Give arm=, or effect={shown.names[0]!r}.")
+        (effect,) = shown.names
         check_choice("quantity", quantity, ("bound", "confidence_limit"))
         position, row = self._exposure.effects.index(effect), self.summary_frame(alpha).loc[effect]
         if np.isnan(row["estimate"]):
             raise OptionError(f"The data cannot identify {effect}. Choose another effect.")
-        named, points = facts.read_labels(labels, self.labels), {"assumed": (self.cf_d, self.cf_y)}
+        named = worded(facts.read_labels(labels, self.labels), words, shown)
+        points = {"assumed": (self.cf_d, self.cf_y)} if self.chosen else {}
         for name, own in self.strengths.items():
             cf_y, cf_d = own[self._exposure.which[position]]
-            plain = multiple_of(name)[1]
-            label = named.get(name, name.removesuffix(plain) + term_label(plain, named))
-            points[f"as {label}"] = cf_d, cf_y
+            points[f"as {benchmark_label(name, named)}"] = cf_d, cf_y
         if limit is None:
-            farthest = max(row["robustness_value"], *(max(point) for point in points.values()))
+            farthest = max([row["robustness_value"], *map(max, points.values())])
             limit = float(np.clip(1.5 * farthest, 0.05, 0.95))
         check_range("limit", limit, 0, 1)
         grid, sign = np.linspace(0, limit, 201), 1.0 if row["estimate"] >= 0 else -1.0
@@ -265,8 +288,8 @@ class SensitivityResults(Shown, Saveable, saved_as="sensitivity results"):
         ]
         values = np.interp(factors, knots, [each[position] for each in moved])
         name, level = effect_label(effect, named), facts.level(alpha)
-        words, side = quantity.replace("_", " "), "Lower" if sign > 0 else "Upper"
-        title = f"{side} {words if bound else f'{level} {words}'} on {name}"
+        what, side = quantity.replace("_", " "), "Lower" if sign > 0 else "Upper"
+        title = f"{side} {what if bound else f'{level} {what}'} on {name}"
         remark = f"{name} is not significant to begin with: its {level} interval holds zero."
         remark *= not row["robustness_value_ci"] > 0
-        return figures.plot_contours(grid, values, points, title, ax, quantity=words, remark=remark)
+        return figures.plot_contours(grid, values, points, title, ax, quantity=what, remark=remark)

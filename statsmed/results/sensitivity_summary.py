@@ -51,6 +51,19 @@ def benchmark_tables(frame: pd.DataFrame, alpha: float) -> list[Table]:
     return tables
 
 
+def correlation_tables(frame: pd.DataFrame) -> list[Table]:
+    rows: list[list[Cell]] = [
+        [name, *(fixed(value, 3) for value in values)] for name, *values in frame.itertuples()
+    ]
+    title = (
+        "In linear regressions of the mediator and the outcome, the indirect effect vanishes if "
+        "their errors have this correlation. NIE has one slope for both arms."
+    )
+    return [Table(rows, ["", "correlation", "partial R squared", "total R squared"], title)] * bool(
+        rows
+    )
+
+
 def remarks(benchmarks: pd.DataFrame, ratio: bool) -> list[str]:
     texts = [
         f"RV is the common value of cf_y and cf_d at which a bound reaches "

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from statsmed._options import check_alpha, strict_keywords
+from statsmed._options import check_alpha, check_flag, strict_keywords
 from statsmed.analyses import scales
 from statsmed.design.record import Labels
 from statsmed.errors import Note, concerning
+from statsmed.estimands.estimand import Estimand
 from statsmed.report import figures
 from statsmed.report.summary import Summary
 from statsmed.report.tables import Cell, Table
-from statsmed.results import facts, plots
+from statsmed.results import choosing, facts, plots
+from statsmed.results.words import worded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,13 +97,20 @@ class Estimated(Shown):
             for part in (key if isinstance(key, tuple) else [key])
         ]
 
-    def _frames(self, alpha: float, scale: str) -> dict[Any, pd.DataFrame]:
+    @property
+    def _failures(self) -> Mapping[Any, str]:
+        """Why some members have no results."""
+        return {}
+
+    def _frames(
+        self, alpha: float, scale: str, shown: Estimand | None = None
+    ) -> dict[Any, pd.DataFrame]:
         check_alpha(alpha)
         scales.is_ratio(scale)
         frames = {}
         for key, each in self._members.items():
             with concerning(name) if (name := self._name(key)) else nullcontext():
-                frames[key] = each.effects(scale, alpha)
+                frames[key] = each._frame(shown or each._estimand, alpha, scale)
         return frames
 
     def _joined(self, frames: dict[Any, pd.DataFrame]) -> pd.DataFrame:
@@ -129,12 +138,26 @@ class Estimated(Shown):
         scale: str = "difference",
         alpha: float = 0.05,
         labels: Mapping[str, str] | None = None,
+        effects: str | Sequence[str] | None = None,
+        arm: Any = None,
+        words: bool = False,
+        unidentified: bool = True,
+        xlabel: str | None = None,
     ) -> Figure:
         """Plot the effects with their intervals, by group or method if any, and return the figure.
 
-        `labels` gives the text to show for effects, blocks, arms, groups, methods and the outcome.
+        `labels`, `effects`, `arm`, `words` and `unidentified` are as for `statsmed.table`.
         """
+        check_flag("unidentified", unidentified)
+        shown = choosing.choose(self._labels.estimand, effects, arm)
         named = facts.read_labels(labels, self._labels, groups=self._keys())
-        series = self._series(self._frames(alpha, scale), named)
-        axis = plots.with_interval(self._labels, scale, alpha, named)
-        return figures.plot_effects(series, axis, ax, ratio=scales.is_ratio(scale), labels=named)
+        frames = self._frames(alpha, scale, shown)
+        if not unidentified:
+            frames = {key: own.dropna(subset="estimate") for key, own in frames.items()}
+            known = [name for own in frames.values() for name in own.index]
+            shown = choosing.choose(self._labels.estimand, known, None) if frames else shown
+        series, named = self._series(frames, named), worded(named, words, shown)
+        axis = plots.with_interval(self._labels, scale, alpha, named) if xlabel is None else xlabel
+        return figures.plot_effects(
+            series, str(axis), ax, ratio=scales.is_ratio(scale), labels=named
+        )

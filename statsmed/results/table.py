@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from statsmed._options import check_alpha, check_flag, listed, strict_keywords
-from statsmed.analyses import splits
+from statsmed._options import check_alpha, check_choice, check_flag, listed, strict_keywords
+from statsmed.analyses import scales, splits
 from statsmed.analyses.proportions import parts_of_total
 from statsmed.errors import NotApplicableError, OptionError, concerning
 from statsmed.estimands.estimand import Estimand
 from statsmed.report.journal import JournalTable
-from statsmed.report.labels import checked_labels, effect_label
+from statsmed.report.labels import arm_label, checked_labels, effect_label
 from statsmed.report.names import ARM, chosen_effects, texts
-from statsmed.results import facts
-from statsmed.results.comparison import Comparison
+from statsmed.results import choosing, facts
 from statsmed.results.reporting import Reported
 from statsmed.results.surface import Estimated
-from statsmed.results.table_notes import SHARE, table_notes
+from statsmed.results.table_notes import meanings, table_notes
+from statsmed.results.table_numbers import SHARE, Numbers
+from statsmed.results.words import worded
 
 
 @strict_keywords
@@ -29,7 +31,7 @@ def table(
     *,
     effects: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
-    scale: str = "difference",
+    scale: str | Sequence[str] = "difference",
     digits: int | None = None,
     caption: str | None = None,
     notes: str | Sequence[str] | None = None,
@@ -37,6 +39,13 @@ def table(
     alpha: float = 0.05,
     average: bool = False,
     proportion: bool = False,
+    words: bool = False,
+    arm: Any = None,
+    arms: str = "rows",
+    unidentified: bool = True,
+    pvalues: bool = False,
+    e_values: bool = False,
+    bounds: bool | Mapping[str, float] = False,
 ) -> JournalTable:
     """A table for a journal, with effects down the side and a column for each result.
 
@@ -50,10 +59,11 @@ def table(
         ``"NIE"``, and proportions of the total, such as ``"NIE1/ATE"`` or ``"NIE/ATE"``.
         With several arms, a plain name means that effect of each.
     labels : dict, optional
-        The text to show for rows, blocks, arms, groups, methods and the outcome. Other keys
-        are ignored, with a warning if they look like slips.
+        The text to show for rows, blocks, arms, groups, methods and the outcome. The key
+        "time_unit" names a horizon's unit. Others are ignored, with a warning if they look like
+        slips.
     scale : {"difference", "ratio", "risk_ratio", "odds_ratio"}
-        Proportions are always those of the differences.
+        Or a list of them, side by side. Proportions are always those of the differences.
     digits : int, optional
         Decimals. By default, enough for two figures of the narrowest interval's width.
     caption : str, optional
@@ -65,12 +75,25 @@ def table(
     average : bool
         Without `effects`, show the averages of `average_effects` in place of the two splits.
     proportion : bool
-        Add the proportion mediated for each indirect effect that is shown.
+        Add the proportion mediated for each indirect effect that is shown. Where its interval has
+        no ends, it reads "not determined".
+    words : bool
+        "Total", "Direct", "Indirect" and so on, in place of the codes that have no label.
+    arm : optional
+        Keep to the effects of this arm, or these arms, against the control.
+    arms : {"rows", "columns"}
+        Where several arms go.
+    unidentified : bool
+        Whether to show effects that the data cannot identify.
+    pvalues, e_values : bool
+        Add a column of each.
+    bounds : bool or dict
+        Add the bounds of ``sensitivity()``; a dict has its arguments, such as cf_y and cf_d.
 
     Returns
     -------
     JournalTable
-        With ``as_text``, ``as_html``, ``as_markdown``, ``as_csv`` and ``as_latex``.
+        With ``as_text``, ``as_html``, ``as_markdown``, ``as_csv``, ``as_latex`` and ``to_docx``.
 
     Examples
     --------
@@ -91,32 +114,95 @@ def table(
     Difference in mean immigr. In parentheses: 95% confidence intervals.
     """
     check_alpha(alpha)
-    check_flag("average", average)
-    check_flag("proportion", proportion)
+    flags = {"average": average, "proportion": proportion, "unidentified": unidentified}
+    for name, flag in (flags | {"pvalues": pvalues, "e_values": e_values}).items():
+        check_flag(name, flag)
+    check_choice("arms", arms, ("rows", "columns"))
+    if not isinstance(bounds, Mapping):
+        check_flag("bounds", bounds)
+    wanted = list(dict.fromkeys(texts("scale", scale))) or [""]
     named, failures, keys = checked_labels(labels), list[str](), list[str]()
     columns = _columns(results, named, failures, keys)
     facts.read_labels(named, *(each._labels for each in columns.values()), groups=keys)
     estimands = [each._labels.estimand for each in columns.values()]
-    rows = _rows(estimands, effects, average, proportion)
-    frames = {}
+    rows = _of_arm(_rows(estimands, effects, average, proportion), estimands, arm)
+    numbers = {}
     for title, each in columns.items():
         with concerning(title):
-            frames[title] = _frame(each, rows, alpha, scale)
-    shares = _share_labels(rows, estimands, named)
-    shown = {row: effect_label(row, shares | named) for row in rows}
-    own_notes = table_notes(columns, frames, shown, named, scale, alpha, style) + failures
+            numbers[title] = Numbers.of(each, rows, alpha, wanted, e_values, bounds)
+    if not unidentified:
+        known = pd.concat([own.first["estimate"].dropna() for own in numbers.values()])
+        rows = [row for row in rows if row in known.index]
+    views = [_view(own, rows) for own in estimands]
+    named = worded(named, words, *views)
+    shown = _row_labels(rows, estimands, named)
+    own_notes = table_notes(columns, numbers, shown, named, alpha, style) + failures
+    own_notes += [meanings(views, named)] * bool(words and meanings(views, named))
+    if arms == "columns":
+        shown = _row_labels(rows, estimands, named, lambda row: ARM.sub("", row))
+    laid = list(_laid_out(numbers, estimands, rows, arms, named))
+    if len({own.title for own in laid}) < len(laid):
+        raise OptionError("Two columns have the same title. Give each its own.")
     sizes = {title: getattr(each, "nobs", each._labels.nobs) for title, each in columns.items()}
     return JournalTable(
-        frames,
-        effects=rows,
+        {own.title: own.frame for own in laid},
+        effects=list(shown),
         labels=shown,
         digits=digits,
         style=style,
         caption=caption,
         notes=own_notes + ([] if notes is None else texts("notes", notes)),
-        footer={named.get("N", "N"): sizes},
-        shares=shares,
+        footer={named.get("N", "N"): {c.title: sizes[c.fit] for c in laid if c.scale == wanted[0]}},
+        shares=[row for row in shown if row.endswith(SHARE)],
+        ratios=[own.title for own in laid if len(wanted) > 1 and scales.is_ratio(own.scale)],
+        beside=["pvalue"] * bool(pvalues)
+        + ["lower"] * (bounds is not False)
+        + ["e_value"] * bool(e_values),
     )
+
+
+class _Column(NamedTuple):
+    title: str
+    fit: str
+    scale: str
+    frame: pd.DataFrame
+
+
+def _laid_out(
+    numbers: dict[str, Numbers],
+    estimands: list[Estimand],
+    rows: list[str],
+    arms: str,
+    named: dict[str, str],
+) -> Iterator[_Column]:
+    for (fit, own), estimand in zip(numbers.items(), estimands, strict=True):
+        question, parts = estimand.question, {"": rows}
+        if arms == "columns" and question.n_compared > 1:
+            control, *others = (arm_label(arm, named) for arm in question.arms)
+            parts = {
+                f"{label} vs {control}": [row for row in rows if f"[T.{arm}]" in row]
+                for arm, label in zip(question.arms[1:], others, strict=True)
+            }
+        for (arm, kept), (scale, frame) in product(parts.items(), own.frames.items()):
+            if arm:
+                frame = frame[frame.index.isin(kept)].rename(index=lambda row: ARM.sub("", row))
+            more = [*filter(None, [arm, own.headings[scale] * (len(own.frames) > 1)])]
+            first = [fit] * (not more or fit != named.get("Estimate", "Estimate"))
+            if kept:
+                yield _Column(": ".join(first + more), fit, scale, frame)
+
+
+def _view(estimand: Estimand, rows: list[str]) -> Estimand:
+    """The effects that the rows are, or are proportions of."""
+    known, names = choosing.all_effects(estimand), (row.removesuffix(SHARE) for row in rows)
+    return replace(estimand, effects=tuple(known[n] for n in dict.fromkeys(names) if n in known))
+
+
+def _of_arm(rows: list[str], estimands: list[Estimand], arm: Any) -> list[str]:
+    if arm is None:
+        return rows
+    kept = {n for own in estimands for n in choosing.choose(own, _view(own, rows).names, arm).names}
+    return [row for row in rows if row.removesuffix(SHARE) in kept]
 
 
 def _columns(
@@ -139,7 +225,7 @@ def _columns(
         for key, member in each._members.items():
             parts = filter(None, [title, each._name(key, named)])
             columns.append((": ".join(parts) or named.get("Estimate", "Estimate"), member))
-        for key, why in each.failures.items() if isinstance(each, Comparison) else ():
+        for key, why in each._failures.items():
             failures.append(f"{title}: " * bool(title) + f"{each._name(key, named)} failed. {why}")
     if not columns:
         raise OptionError(" ".join(["The table would be empty. Give it a result.", *failures]))
@@ -166,38 +252,24 @@ def _rows(estimands: list[Estimand], effects: Any, average: bool, proportion: bo
     return list(dict.fromkeys(rows))
 
 
-def _frame(result: Reported, rows: list[str], alpha: float, scale: str) -> pd.DataFrame:
-    """All of a result's effects, and whatever else `rows` asks of it."""
-    own, *others = splits.views(result._labels.estimand)
-    frames = [result._frame(own, alpha, scale)]
-    frames += [
-        result._frame(v, alpha, scale) for v in others if set(v.names) & {*rows} - {*own.names}
-    ]
-    for view in own, *others:
-        wanted = [e for e in view.effects if e.role == "total" or e.name + SHARE in rows]
-        if any(effect.role != "total" for effect in wanted):
-            shares = result._proportions(replace(view, effects=tuple(wanted)), alpha)
-            frames.append(shares.rename(index=lambda name: name + SHARE))
-    joined = pd.concat(frames)
-    return joined[~joined.index.duplicated()]
-
-
-def _share_labels(
-    rows: list[str], estimands: list[Estimand], named: dict[str, str]
+def _row_labels(
+    rows: list[str],
+    estimands: list[Estimand],
+    named: dict[str, str],
+    shortened: Callable[[str], str] = str,
 ) -> dict[str, str]:
     """A proportion names its effect, unless that is the only one that it could belong to."""
+    rows, labels = list(dict.fromkeys(map(shortened, rows))), {}
     parts = {
-        e.name: e.role for own in estimands for v in splits.views(own) for e in parts_of_total(v)
+        shortened(effect.name): effect.role
+        for own in estimands
+        for view in splits.views(own)
+        for effect in parts_of_total(view)
     }
-    labels = {}
     for name, role in parts.items():
-        if name + SHARE in rows:
+        if name + SHARE in rows and ARM.sub("", name) + SHARE not in named:
             alone = [row for row in rows if row in parts] == [name]
             which = "" if alone else f" ({effect_label(name, named)})"
-            word = {"eliminated": role, "controlled": "due to", "interaction": "due to"}.get(
-                role, "mediated"
-            )
-            labels[name + SHARE] = f"Proportion {word}{which}"
-            if ARM.sub("", name) + SHARE in named:
-                labels[name + SHARE] = effect_label(name + SHARE, named)
-    return labels
+            word = {"eliminated": role, "controlled": "due to", "interaction": "due to"}
+            labels[name + SHARE] = f"Proportion {word.get(role, 'mediated')}{which}"
+    return {row: effect_label(row, labels | named) for row in rows}

@@ -20,6 +20,7 @@ from statsmed.parallel import bar_options
 #: A row's partition, its place there, a random number of its own, and that which picks its shard
 PARTITION, ROW, KEY, LOT = (f"_statsmed_{name}" for name in ("partition", "row", "key", "lot"))
 _INDEX = "_statsmed_index"
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def blank(data: Any) -> pd.DataFrame:
@@ -72,10 +73,26 @@ def _mark(
             whole = empty[name].dtype.kind in "iu" and (values.dropna() % 1 == 0).all()
             part = part.copy(deep=False)
             part[name] = part[name].astype("Int64") if whole else values
-    content = pd.Series(hashed(part, used))
+    content = pd.Series(_fingerprints(part, used))
     copies = 0 if content.is_unique else content.groupby(content).cumcount().to_numpy()
     keys = mixed(content.to_numpy(), copies, number * tied)
     return part.assign(**{PARTITION: np.int32(number), ROW: np.arange(len(part)), KEY: keys})
+
+
+def _fingerprints(part: pd.DataFrame, columns: Sequence[Hashable]) -> Array:
+    """Like `hashed`, but in place: on many columns, pandas' temporaries cost more than reading."""
+    total, shifted = np.zeros((2, len(part)), dtype=np.uint64)
+    for name in columns:
+        own = part[name]
+        total += (
+            dtypes.floats(own).view(np.uint64)
+            if dtypes.is_number_dtype(own)
+            else hashed(part, [name])
+        )
+        for _ in range(2):
+            total ^= np.right_shift(total, np.uint64(32), out=shifted)
+            total *= _ODD
+    return total
 
 
 def dealt(data: Any, lots: Callable[[pd.DataFrame], Array], count: int) -> Any:

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import errno
-import io
 import os
 import pickle
-import uuid
-from pathlib import Path
 from typing import IO, Any
 
-from statsmed.errors import OptionError, StatsmedError
+from statsmed._files import File, check_stream, write_bytes
+from statsmed.errors import StatsmedError
 from statsmed.storage.records import restore
-
-File = str | os.PathLike[str] | IO[bytes]
 
 _PROTOCOL = 4
 # Protocols before 3 have no bytes, and write them as calls. These stand in for those functions.
@@ -24,53 +19,8 @@ _CALLS: dict[tuple[str, str], Any] = {
 }
 
 
-class _PartlyWrittenError(StatsmedError, OSError):
-    pass
-
-
 def write(result: object, file: File) -> None:
-    content = pickle.dumps(result, _PROTOCOL)
-    if not isinstance(file, str | os.PathLike):
-        _check_stream(file, "write", "wb")
-        # A raw stream that would block answers None; other objects need not count at all.
-        written = file.write(content)
-        written = 0 if written is None and isinstance(file, io.RawIOBase) else written
-        if isinstance(written, int) and written < len(content):
-            raise _PartlyWrittenError(
-                f"The stream took only {written} of {len(content)} bytes, so what it holds cannot "
-                "be opened. Free some space, or save to a path or a buffered file."
-            )
-        return
-    try:
-        if os.path.exists(file) and not os.path.isfile(file):
-            Path(file).write_bytes(content)  # a pipe or a device must stay what it is
-        else:
-            _replace(Path(file).resolve(), content)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(file)) from None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """A write that fails must not destroy an earlier file of that name."""
-    if path.exists() and not os.access(path, os.W_OK):
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as stream:
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
-            stream.write(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _check_stream(file: Any, method: str, mode: str) -> None:
-    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
-        raise OptionError(
-            f"fname cannot be a {type(file).__name__}. Give a path, or a file opened with "
-            f"mode {mode!r}."
-        )
+    write_bytes(pickle.dumps(result, _PROTOCOL), file)
 
 
 # Not the C unpickler: one damaged byte can make that fill gigabytes with its memo.
@@ -93,7 +43,7 @@ def load(fname: File) -> Any:
     if isinstance(fname, str | os.PathLike):
         with open(fname, "rb") as stream:
             return _read(stream)
-    _check_stream(fname, "read", "rb")
+    check_stream(fname, "read", "rb")
     return _read(fname)
 
 

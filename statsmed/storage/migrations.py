@@ -152,8 +152,12 @@ _FROM_VERSION_2: dict[str, Callable[[Fields], None]] = {
     "sample": _observed,
     "method": _outcome_model,
     "propensity weights": lambda fields: fields.update(scores=None),
-    "fit": lambda fields: fields.update(recipe=None),
+    "fit": lambda fields: fields.update(recipe=None, call=None, release=None),
     "results": _held_by_the_method,
+    "sensitivity results": lambda fields: fields.update(
+        chosen=0.03 not in (fields["cf_y"], fields["cf_d"]), correlations={"dict": []}
+    ),
+    "group results": lambda fields: fields.update(notes=[]),
     "pooled results": lambda fields: fields.update(tests=None),
 }
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 from typing import Any, ClassVar
 
+from statsmed._files import File
 from statsmed._options import check_flag, strict_keywords
 from statsmed.storage import files, records, schema
-from statsmed.storage.files import File
 
 
 class Saveable:

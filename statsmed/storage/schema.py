@@ -18,13 +18,15 @@ _ENTRIES = {
     "results": "model fit inference rows balance findings",
     "pooled results": "results tests",
     "comparison": "results failures order labels",
-    "group results": "by results covariance max_df labels",
+    "group results": "by results covariance max_df labels notes",
     "bootstrap results": "method failures draws df fit labels units fit_covariance",
     "sensitivity results": (
-        "cf_y cf_d rho scales covariance df strengths fit labels notes changes inference"
+        "cf_y cf_d rho scales covariance df strengths fit labels notes changes inference chosen "
+        "correlations"
     ),
     "pooled group results": "imputations",
     "pooled sensitivity results": "imputations",
+    "screen results": "labels names first second flags originals inference notes",
     # The question and the data. An estimand's means and steps are rebuilt from its question.
     "question": (
         "kind treatment arms n_compared blocks levels losing_mediators losing_outcomes obstacles "
@@ -55,7 +57,10 @@ _ENTRIES = {
     "propensity weights": "trim source scores",
     "implied weights": "interaction",
     # What it found
-    "fit": "method means reports effective_sizes largest_weights terms notes tuning recipe",
+    "fit": (
+        "method means reports effective_sizes largest_weights terms notes tuning recipe "
+        "call release"
+    ),
     "findings": "moved pvalues",
     "recipe": "call options",
     "step report": "iterations tolerance duality_gap j_statistic j_df clipped coefficients",

@@ -258,6 +258,13 @@ class Weighting:
         """Whether a tolerance has left some imbalance."""
         return any(own.report.tolerance for own in self.steps.values())
 
+    @property
+    def effective_sizes(self) -> Array:
+        """By step; NaN for one that was not taken."""
+        sizes = np.full(len(self.estimand.steps), np.nan)
+        sizes[list(self.steps)] = [1 / (own.weights @ own.weights) for own in self.steps.values()]
+        return sizes
+
     def pullback(
         self, sums: Sequence[tuple[int, Mapping[int, Array]] | None], influence: Array | None = None
     ) -> tuple[Array, list[Tape]]:

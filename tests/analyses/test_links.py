@@ -266,3 +266,16 @@ def test_a_numerical_failure_of_the_check_leaves_the_summary_whole(monkeypatch):
     expected = str(build(DATA).fit().summary())
     monkeypatch.setattr(mediation, "moved_effects", lambda record: np.linalg.inv(np.zeros((2, 2))))
     assert str(build(DATA).fit().summary()) == expected
+
+
+def test_the_links_of_a_dose_are_its_two_regressions_slopes():
+    data = draw(600).assign(dose=lambda own: own.d + own.w)
+    call = {"treatment": "dose", "doses": (1.2, 2.2), "dose_terms": "I(dose ** 2)"}
+    found = build(data, statsmed.RegressionMediation, **call).fit().links()
+    first, second = (
+        smf.ols(f"{left} + dose + I(dose ** 2) + x1 + x2", data).fit(cov_type="HC2")
+        for left in ("m ~ 1", "y ~ m")
+    )
+    moved = first.params["dose"] + first.params["I(dose ** 2)"] * (2.2**2 - 1.2**2)
+    assert_allclose(found["estimate"], [moved, second.params["m"]])
+    assert_allclose(found["std_err"].iloc[1], second.bse["m"])

@@ -130,7 +130,14 @@ def test_a_confounder_at_the_e_value_explains_the_ratio_away():
     strength, ratios = FIT.e_values(0.1), FIT.effects("ratio", 0.1)
     bias = strength**2 / (2 * strength - 1)
     assert_allclose(bias, np.maximum(ratios[["estimate", "ci_lower"]], 1))
-    with pytest.raises(statsmed.NotApplicableError, match="no risk"):
-        build(draw()).fit().e_values()
     controlled = build(DATA.assign(m=(DATA.m > 0) * 1), estimand="controlled").fit()
     assert list(controlled.e_values().index) == ["ATE", "CDE[0]", "CDE[1]"]
+
+
+def test_a_continuous_outcome_has_approximate_e_values():
+    data = draw()
+    fit = build(data).fit()
+    found, ratios = fit.e_values(), np.exp(0.91 * fit.summary_frame() / data["y"].std(ddof=0))
+    for ours, ratio in ("e_value", ratios["estimate"]), ("e_value_ci", ratios["ci_lower"].clip(1)):
+        assert_allclose(found[ours], ratio + np.sqrt(ratio * (ratio - 1)))
+    assert "Approximate" in repr(found) and "note" not in FIT.e_values()

@@ -99,7 +99,9 @@ def test_the_scales_influence_is_its_derivative(kind, options):
 
     def scales(multipliers):
         weighting = method.scheme.weigh(sample.reweighted(multipliers), res._record.estimand)
-        return [BiasScale.of(weighting.steps[mean], method.model) for mean in (1, 2)]
+        return [
+            BiasScale.of(weighting.steps[mean], method.model, sample.outcome) for mean in (1, 2)
+        ]
 
     weighting = res._record.estimate.weighting
     influence = np.array([scale.influence(weighting) for scale in scales(np.ones(len(sample)))])
@@ -361,3 +363,64 @@ def test_a_covariate_that_can_have_no_twin_says_so_and_a_small_share_is_not_show
     )
     share = weak.benchmarks.cf_d["x1", "NIE1"]
     assert 0 < share < 0.0005 and number(share, 2).text in str(weak.summary())
+
+
+@pytest.mark.parametrize("augment", [False, True])
+@pytest.mark.parametrize("measure", ["risk", "rmst"])
+def test_censored_bounds_are_those_of_the_outcome_that_censoring_hides(measure, augment):
+    data, rng = draw(12_000), np.random.default_rng(1)
+    event, loss = rng.exponential(size=(2, 12_000)) * np.exp([-0.4 * data.y, -0.3 * data.m])
+    data = data.assign(time=np.minimum(event, loss), event=event <= loss)
+    data["y"] = 1.0 * (event <= 0.8) if measure == "risk" else np.minimum(event, 0.8)
+    fit = build(data, formula="Surv(time, event) ~ x1 + x2", horizon=0.8, measure=measure)
+    fit = fit.fit(augment_censoring=augment)
+    ours, whole = (own.sensitivity(benchmark="x1") for own in (fit, build(data).fit()))
+    assert_allclose(ours.scales, whole.scales, rtol=0.03)
+    assert_allclose(
+        ours.benchmarks[["cf_y", "cf_d"]], whole.benchmarks[["cf_y", "cf_d"]], rtol=0.25
+    )
+    frame = fit.sensitivity(0, 0).summary_frame()
+    assert_allclose(frame[["ci_lower", "ci_upper"]], fit.conf_int().loc[NATURAL])
+    ratio = fit.effects("ratio").loc["NIE1", "estimate"]
+    ratio = max(ratio, 1 / ratio)
+    assert fit.e_values().loc["NIE1", "e_value"] == pytest.approx(ratio + np.sqrt(ratio**2 - ratio))
+
+
+@pytest.mark.parametrize(
+    "call", [lambda *a, **k: MODELS[0].from_formula(*a, **k).fit(), statsmed.mediate]
+)
+def test_the_correlation_of_errors_is_that_of_medsens(call):
+    data, terms = statsmed.datasets.load_framing(), "age + educ + gender + income"
+    fit = call(f"immigr ~ {terms}", data, treatment="treat", mediators="emo")
+    found = fit.error_correlation()
+    assert found.loc["NIE", "rho"] == pytest.approx(0.4909904, abs=1e-7)
+    for name, rows in (
+        ("NIE", data),
+        ("NIE0", data[data.treat == 0]),
+        ("NIE1", data[data.treat == 1]),
+    ):
+        own = terms + " + treat" * (name == "NIE")
+        first, short, long = (
+            smf.ols(f"{left} + {own}", rows).fit()
+            for left in ("emo ~ 1", "immigr ~ 1", "immigr ~ emo")
+        )
+        rho = np.corrcoef(first.resid, short.resid)[0, 1]
+        expected = rho, rho**2, rho**2 * (1 - first.rsquared) * (1 - long.rsquared)
+        assert_allclose(found.loc[name], expected)
+    assert "0.491" in str(fit.sensitivity().summary())
+
+
+def test_a_confounder_that_makes_the_whole_slope_has_that_correlation():
+    data = confounded(20_000, 0, 1.0).assign(y=lambda own: own.y - 0.7 * own.m)
+    fits = [build(own, formula="y ~ x1").fit() for own in (data[::2], data[1::2])]
+    assert_allclose(statsmed.pool(fits).error_correlation()["rho"], 0.5, atol=0.02)
+    dosed = build(data.assign(d=data.d + data.index % 7), formula="y ~ x1", doses=(2, 4)).fit()
+    assert dosed.error_correlation().index.tolist() == ["NIE"]
+
+
+@pytest.mark.parametrize(
+    "call", [{"mediators": "m + w"}, {"mediators": "I(m > 0)"}, {"formula": "I(y > 0) ~ x1"}]
+)
+def test_the_correlation_needs_one_continuous_mediator_and_outcome(call):
+    with pytest.raises(statsmed.NotApplicableError, match="one continuous mediator"):
+        build(DATA, **call).fit().error_correlation()

@@ -310,10 +310,12 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
     ]
     assert_allclose(np.sign(ratios - 1)[plain], np.sign(result.params)[plain])
     unless_refused(estimand == "surrogate", result.proportion_mediated)
-    dosed = question in SETTINGS and estimand != "four-way"
-    links = unless_refused(dosed, result.links)
-    assert dosed or (links.dropna().std_err > 0).all()
-    tested = unless_refused(dosed or estimand in ("controlled", "surrogate"), result.test_mediation)
+    moderated = "moderator" in QUESTIONS[question]
+    links = unless_refused(moderated, result.links)
+    assert moderated or (links.dropna().std_err > 0).all()
+    tested = unless_refused(
+        moderated or estimand in ("controlled", "surrogate"), result.test_mediation
+    )
     if tested is not None:
         own = tested.pvalue[tested.index.isin(names)]
         assert own.notna().equals(result.params[own.index].notna())

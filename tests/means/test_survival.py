@@ -293,8 +293,6 @@ def test_the_end_of_a_study_is_no_missing_code():
     assert_same(fit(365), coded)
 
 
-def test_a_horizon_needs_a_fixed_length_and_e_values_a_risk():
+def test_a_horizon_needs_a_fixed_length():
     with pytest.raises(OptionError, match="no fixed length"):
         survival(DATA.assign(time=pd.to_timedelta(DATA.time, "D")), horizon=np.timedelta64(2, "M"))
-    with pytest.raises(statsmed.NotApplicableError, match="measure='risk'"):
-        survival(measure="rmst").fit().e_values()

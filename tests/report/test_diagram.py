@@ -6,7 +6,7 @@ import pytest
 from statsmed.report.figures import plot_diagram
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-from matplotlib.patches import FancyArrowPatch, Rectangle  # noqa: E402
+from matplotlib.patches import FancyArrowPatch, Polygon, Rectangle  # noqa: E402
 from matplotlib.path import Path  # noqa: E402
 
 LONG = r"_Perceived $\frac$ harm WWWWWWWWWWWW to the local economy, schools and hospitals"
@@ -21,7 +21,7 @@ def close_figures():
 def diagram(count, name="m", ax=None, **options):
     blocks = {f"{name}{j}": (f"NIE1[{name}{j}]", j / 10, -0.25, 0.951) for j in range(count)}
     direct = (f"direct {name}", -0.001, -0.3, np.inf)
-    figure = plot_diagram(f"d {name}", "y", direct, blocks, ax, **options)
+    figure = plot_diagram((f"d {name}", "y"), [direct], blocks, ax, **options)
     figure.draw_without_rendering()
     return figure
 
@@ -34,6 +34,7 @@ def parts(figure):
         for p in ax.patches
         if isinstance(p, FancyArrowPatch)
     ]
+    arrows += [p.get_transform().transform(p.xy) for p in ax.patches if isinstance(p, Polygon)]
     return {text.get_text(): text.get_window_extent() for text in ax.texts}, boxes, arrows
 
 
@@ -43,11 +44,18 @@ def inside(inner, outer):
 
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize("name", ["m", LONG], ids=["short", "long"])
-@pytest.mark.parametrize(("count", "ordered"), [(1, True), (3, False), (8, True)])
-def test_nothing_overlaps(count, ordered, name, given):
+@pytest.mark.parametrize(
+    ("count", "ordered", "linked"),
+    [(1, True, 0), (3, False, 0), (8, True, 0), (1, False, 3), (3, True, 2)],
+)
+def test_nothing_overlaps(count, ordered, name, given, linked):
     ax = pyplot.subplots(1, 2, figsize=(12, 9), layout="constrained")[1][0] if given else None
-    beneath = {"total": ("ATE", 1, 0, 2), "remainder": (name, 0, -1, 1), "note": name}
-    figure = diagram(count, name, ax, ordered=ordered, **beneath)
+    beneath = {"beneath": [(name, 0, -1, 1), ("ATE", 1, 0, 2)], "note": name}
+    links = {
+        f"{name}{j}": [[(f"{side}{j} {name[:30]}", 1, 0, 2)] * linked for side in "ab"]
+        for j in range(count)
+    }
+    figure = diagram(count, name, ax, ordered=ordered, links=links, **beneath)
     texts, boxes, arrows = parts(figure)
     assert all(inside(each, figure.axes[0].bbox) for each in [*texts.values(), *boxes])
     for kind in (texts.values(), boxes):
@@ -56,7 +64,8 @@ def test_nothing_overlaps(count, ordered, name, given):
     lines = [Path(ends) for ends in arrows]
     obstacles = [*texts.values(), *(box.padded(-0.5) for box in boxes)]
     assert not any(line.intersects_bbox(box, filled=False) for line in lines for box in obstacles)
-    assert not any(a.intersects_path(b, filled=False) for a, b in itertools.combinations(lines, 2))
+    crossing = sum(a.intersects_path(b, filled=False) for a, b in itertools.combinations(lines, 2))
+    assert crossing <= 2 * count * bool(linked)  # an arrow with links has an elbow
 
 
 @pytest.mark.parametrize("ordered", [False, True])
@@ -76,7 +85,7 @@ def test_arrows_follow_the_causal_order_and_each_box_holds_its_effect(ordered):
 
 def test_labels_digits_and_effects_without_numbers():
     labels = {"m0": "Anxiety", "ATE": "Total", "y": "Vote"}
-    figure = diagram(1, labels=labels, digits=2, total=("ATE", np.nan, np.nan, np.nan))
+    figure = diagram(1, labels=labels, digits=2, beneath=[("ATE", np.nan, np.nan, np.nan)])
     assert set(parts(figure)[0]) == {
         "d m",
         "Vote",

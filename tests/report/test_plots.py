@@ -342,8 +342,13 @@ def test_contours_of_a_confidence_limit_with_a_remark():
 
 
 def test_a_confounder_without_effect_has_no_contours(fitted):
-    (ax,) = fitted["result"].sensitivity(rho=0).plot_contours().axes
+    (ax,) = fitted["result"].sensitivity(0.03, 0.03, rho=0).plot_contours().axes
     assert not ax.collections and legend(ax) == ["assumed"]
+
+
+def test_contours_mark_no_strengths_that_the_user_did_not_give(fitted):
+    (ax,) = fitted["result"].sensitivity(benchmark="x2").plot_contours().axes
+    assert legend(ax) == ["bound of zero", "as x2"]
 
 
 def test_bad_axes(fitted):

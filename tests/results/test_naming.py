@@ -137,7 +137,7 @@ def test_curve_panels_hold_all_that_is_drawn(effects, share, known_from):
     frame, limits = TIMED.curve([0.2, 0.4, 0.6, 0.8, 1]), ["band_lower", "band_upper"]
     frame.loc[frame["time"] < known_from, [*limits, "ci_lower", "ci_upper"]] = np.nan
     ax = None if share is None else pyplot.subplots(1, 3, sharey=share)[1]
-    figure = plot_curves(frame, ["Y0M0"], effects, "Time", "Risk", "95%", ax)
+    figure = plot_curves(frame, ["Y0M0"], {n: {"": n} for n in effects}, ("t", "y", "d"), "95%", ax)
     figure.canvas.draw()
     for panel, name in zip(figure.axes[1:], effects, strict=True):
         values = frame.loc[frame["effect"] == name, ["estimate", *limits]]

@@ -10,7 +10,7 @@ from samples import build, draw
 from statsmodels.stats.contrast import ContrastResults
 
 import statsmed
-from statsmed import NotApplicableError, OptionError, table
+from statsmed import OptionError, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmed.StatsmedWarning")
 DATA = draw(500).assign(y=lambda d: (d.y > 0.5) * 1, high=lambda d: (d.m > 0) * 1)
@@ -121,9 +121,10 @@ def test_a_diagram_takes_an_arm_a_scale_and_labels():
     for options, message in [({}, "from: b, c"), ({"arm": "a"}, "arm"), ({"split": 2}, "split")]:
         with pytest.raises(OptionError, match=message):
             fit.plot_diagram(**options)
-    for question in "controlled", "surrogate":
-        with pytest.raises(NotApplicableError, match="plot_effects"):
-            FITS[question].plot_diagram()
+    for fit in FITS["controlled"], FITS["surrogate"]:
+        frame, drawn = fit.summary_frame(), texts(fit.plot_diagram(digits=2))
+        shown = [f"{name}: {stated(frame, name)}" for name in frame.index if name[:2] != "PE"]
+        assert all(own in " ".join(drawn) for own in shown)
 
 
 def test_labels_and_max_terms_reach_the_plots():

@@ -67,5 +67,6 @@ def plot_contours(
         place = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "va": "top"}
         look = {"ha": "center", "style": "italic", **place, **canvas.VERBATIM}
         axes.annotate("\n".join(lines), (0.5, 0), (0, -8), **look)
-    canvas.side_legend(axes, entries)
+    if entries:
+        canvas.side_legend(axes, entries)
     return canvas.figure_of(axes)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from statsmed.report import rounding
 from statsmed.report.figures import canvas
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: A name, an estimate, and its lower and upper limits
-Effect = tuple[str, float, float, float]
+Stated = tuple[str, float, float, float]
 Point = tuple[float, float]
 # A text's width and height
 Measure = Callable[[str, str], Point]
@@ -27,50 +28,65 @@ _PAD = 0.7
 _LINE = 0.35
 _HEAD = 1.2
 # Characters on a line
-_END_WIDTH, _BLOCK_WIDTH, _NOTE_WIDTH = 18, 38, 70
+_END_WIDTH, _BLOCK_WIDTH, _LINK_WIDTH, _NOTE_WIDTH = 18, 38, 22, 70
 _LOOKS: dict[str, dict[str, Any]] = {
     "name": {"weight": "bold"},
     "effect": {},
+    "link": {"color": "0.25"},
     "note": {"style": "italic", "color": "0.25"},
 }
 
 
 @dataclass
 class _Drawing:
-    """Texts by their centres, boxes as (left, bottom, width, height), and arrows."""
+    """Texts by their centres, boxes as (left, bottom, width, height), arrows, and plain lines."""
 
     texts: list[tuple[Point, str, str]] = field(default_factory=list)
     boxes: list[tuple[float, float, float, float]] = field(default_factory=list)
     arrows: list[tuple[Point, Point]] = field(default_factory=list)
+    lines: list[tuple[Point, Point]] = field(default_factory=list)
+
+
+class _Block(NamedTuple):
+    """The texts in a box, and on the arrows into it and out of it."""
+
+    name: str
+    effect: str
+    into: str
+    out: str
 
 
 def plot_diagram(
-    treatment: str,
-    outcome: str,
-    direct: Effect,
-    blocks: Mapping[str, Effect],
+    ends: tuple[str, str],
+    direct: Sequence[Stated],
+    blocks: Mapping[str, Stated | None],
     ax: Axes | None,
     *,
-    total: Effect | None = None,
-    remainder: Effect | None = None,
+    beneath: Sequence[Stated] = (),
+    links: Mapping[str, tuple[Sequence[Stated], Sequence[Stated]]] | None = None,
     ordered: bool = False,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
     note: str = "",
 ) -> Figure:
-    """Each block's box holds the effect through it. `ordered` joins the blocks by arrows.
+    """`ends` are the treatment and the outcome. Each block's box holds the effect through it.
 
-    The direct effect stands on its arrow, with the remainder, the total and `note` beneath.
+    The direct effects stand on their arrow, and a block's `links` on its two. `ordered` joins the
+    blocks by arrows.
     """
-    named = checked_labels(labels)
-    beneath = [effect for effect in (remainder, total) if effect is not None]
-    decimals = rounding.chosen_digits(digits, (e[2:] for e in (direct, *blocks.values(), *beneath)))
+    named, through = checked_labels(labels), [own for own in blocks.values() if own]
+    decimals = rounding.chosen_digits(digits, (own[2:] for own in (*direct, *through, *beneath)))
 
     def name(text: str, width: int) -> str:
         return "\n".join(wrap(term_label(text, named), width))
 
-    def stated(effect: Effect, width: int = _BLOCK_WIDTH) -> str:
-        return _stated(effect_label(effect[0], named), *effect[1:], decimals, width)
+    def stated(*effects: Stated | None, width: int = _BLOCK_WIDTH) -> str:
+        texts = (_stated(effect_label(e[0], named), *e[1:], decimals, width) for e in effects if e)
+        return "\n".join(texts)
+
+    def on_arrows(block: str) -> list[str]:
+        sides = (links or {}).get(block, ((), ()))
+        return ["\n".join(_stated(*e, _link_digits(e), _LINK_WIDTH) for e in own) for own in sides]
 
     notes = [note] * bool(note)
     if ordered and len(blocks) > 2:
@@ -78,16 +94,21 @@ def plot_diagram(
     (axes,) = canvas.axes_for(ax, (6, 4))
     axes.set_axis_off()
     drawing, corner, size = _lay_out(
-        (name(treatment, _END_WIDTH), name(outcome, _END_WIDTH)),
-        [(name(block, _BLOCK_WIDTH), stated(effect)) for block, effect in blocks.items()],
-        stated(direct),
-        [(stated(effect, _NOTE_WIDTH), "effect") for effect in beneath]
+        (name(ends[0], _END_WIDTH), name(ends[1], _END_WIDTH)),
+        [_Block(name(n, _BLOCK_WIDTH), stated(own), *on_arrows(n)) for n, own in blocks.items()],
+        stated(*direct),
+        [(stated(effect, width=_NOTE_WIDTH), "effect") for effect in beneath]
         + [("\n".join(wrap(text, _NOTE_WIDTH)), "note") for text in notes],
         ordered,
         lambda text, look: _measure(axes, text, look),
     )
     _draw(axes, drawing, corner, size, resize=ax is None)
     return canvas.figure_of(axes)
+
+
+def _link_digits(link: Stated) -> int:
+    """Each has its own units. Without an interval, it gets two figures."""
+    return rounding.chosen_digits(None, [(0, abs(link[1])) if math.isnan(link[2]) else link[2:]])
 
 
 def _stated(name: str, estimate: float, lower: float, upper: float, digits: int, width: int) -> str:
@@ -100,6 +121,8 @@ def _stated(name: str, estimate: float, lower: float, upper: float, digits: int,
 
 
 def _measure(ax: Axes, text: str, look: str) -> Point:
+    if not text:
+        return 0, 0
     probe = ax.text(0, 0, text, fontsize=20, **_LOOKS[look], **canvas.VERBATIM)
     box, em = probe.get_window_extent(), 20 * canvas.figure_of(ax).dpi / 72
     probe.remove()
@@ -108,7 +131,7 @@ def _measure(ax: Axes, text: str, look: str) -> Point:
 
 def _lay_out(
     ends: tuple[str, str],
-    blocks: list[tuple[str, str]],
+    blocks: list[_Block],
     direct: str,
     beneath: list[tuple[str, str]],
     ordered: bool,
@@ -116,43 +139,55 @@ def _lay_out(
 ) -> tuple[_Drawing, float, Point]:
     """The drawing, with the direct arrow's middle at the origin; its lowest point; and its size.
 
-    The blocks share one column, which no slanting arrow enters. The higher a block, the
-    farther out its arrows meet the treatment and the outcome, so that no two cross.
+    The blocks and their links share a column, which no slanting arrow enters. The higher a block,
+    the farther out its arrows meet the treatment and the outcome, so that no two cross.
     """
     drawing = _Drawing()
 
     def write(x: float, bottom: float, text: str, look: str) -> float:
         height = measure(text, look)[1]
-        drawing.texts.append(((x, bottom + height / 2), text, look))
+        drawing.texts += [((x, bottom + height / 2), text, look)] * bool(text)
         return bottom + height
 
-    widths = [measure(name, "name")[0] for name, _ in blocks]
-    widths += [measure(text, "effect")[0] for text in (direct, *(text for _, text in blocks))]
+    widths = [measure(own.name, "name")[0] for own in blocks]
+    widths += [measure(text, "effect")[0] for text in (direct, *(own.effect for own in blocks))]
     half = max(widths) / 2 + 1.5 * _PAD
+    reach = max(measure(text, "link")[0] for own in blocks for text in own[2:])
+    # Small type is set wider than its size implies.
+    reach = 1.15 * reach + 2 * _PAD * bool(reach)
     sizes = [measure(name, "name") for name in ends]
     end_width = max(6, _HEAD * (len(blocks) + 1), *(width + 3 * _PAD for width, _ in sizes))
     end_top = max(height for _, height in sizes) / 2 + 1.3 * _PAD
 
     top = max(write(0, _LINE, direct, "effect"), end_top) + (3.5 if len(blocks) == 1 else 2)
     middles: list[float] = []
-    for name, effect in reversed(blocks):
-        bottom = top + (0 if not middles else 2 if ordered else 0.9)
+    clear = 0.0
+    for block in reversed(blocks):
+        bottom = max(top + (0 if not middles else 2 if ordered else 0.9), clear - 1)
         if ordered and middles:
             drawing.arrows.append(((0, bottom), (0, top)))
-        top = write(0, write(0, bottom + _PAD, effect, "effect") + _LINE, name, "name") + _PAD
+        top = write(0, bottom + _PAD, block.effect, "effect") + _LINE * bool(block.effect)
+        top = write(0, top, block.name, "name") + _PAD
         drawing.boxes.append((-half, bottom, 2 * half, top - bottom))
         middles.append((bottom + top) / 2)
+        clear = _LINE + max(
+            write(side * (half + reach / 2), middles[-1] + _LINE, text, "link")
+            for side, text in ((-1, block.into), (1, block.out))
+        )
+    top = max(top, clear)
 
-    inner = half + 1.5 + 0.06 * top
+    inner = half + reach + (0 if reach else 1.5) + 0.06 * top
     for side, name, (_, height) in zip((-1, 1), ends, sizes, strict=True):
         centre = side * (inner + end_width / 2)
         write(centre, -height / 2, name, "name")
         drawing.boxes.append((centre - end_width / 2, -end_top, end_width, 2 * end_top))
         for rank, middle in enumerate(middles, 1):
             at_end = (side * (inner + end_width * rank / (len(blocks) + 1)), end_top)
-            at_block = (side * half, middle)
-            drawing.arrows.append((at_end, at_block) if side < 0 else (at_block, at_end))
-    drawing.arrows.append(((-inner, 0), (inner, 0)))
+            elbow = [(side * (half + reach), middle)] * bool(reach)
+            *first, last = pairwise([at_end, *elbow, (side * half, middle)][::-side])
+            drawing.lines += first
+            drawing.arrows.append(last)
+    drawing.arrows += [((-inner, 0), (inner, 0))] * bool(direct)
 
     floor, width = -end_top - _LINE, 2 * (inner + end_width)
     for text, look in beneath:
@@ -186,6 +221,8 @@ def _draw(ax: Axes, drawing: _Drawing, floor: float, size: Point, resize: bool) 
     head = {"arrowstyle": "-|>", "mutation_scale": 1.3 * points, "shrinkA": 0, "shrinkB": 0}
     for start, end in drawing.arrows:
         ax.add_artist(patches.FancyArrowPatch(start, end, facecolor="black", **head, **line))
+    for ends in drawing.lines:
+        ax.add_artist(patches.Polygon(ends, closed=False, fill=False, capstyle="round", **line))
     for (x, y), text, look in drawing.texts:
         centred = {"ha": "center", "va": "center", "color": "black", **_LOOKS[look]}
         ax.text(x, y, text, fontsize=points, **centred, **shared, **canvas.VERBATIM)

@@ -1,0 +1,216 @@
+"""How strong a hidden confounder must be, and what the fit warned of."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statsmed import errors
+from statsmed.analyses import scales
+from statsmed.errors import Note
+from statsmed.estimands.chains import Effect
+from statsmed.report.document import Block, Gap, Heading, Paragraph
+from statsmed.report.grid import Cell, Grid
+from statsmed.report.labels import effect_label
+from statsmed.report.rounding import typeset
+from statsmed.results.sensitivity import benchmark_label
+from statsmed.results.words import phrase, worded
+from statsmed.results.writeup.study import MOST, Study, attempt, fits_of, joined, opened
+
+_COLUMNS = {
+    "robustness_value": ("Robustness value", "{:.1%}"),
+    "robustness_value_ci": ("for the CI", "{:.1%}"),
+    "e_value": ("E-value", "{:.2f}"),
+    "e_value_ci": ("for the CI", "{:.2f}"),
+    "rho": ("Error correlation", "{:.2f}"),
+}
+_LEADS: dict[type, str] = {
+    errors.DataWarning: "Check the data or the model.",
+    errors.OverlapWarning: "The arms overlap poorly.",
+    errors.EffectiveSampleSizeWarning: "Too much rests on a few rows.",
+    errors.FewClustersWarning: "Clusters are few.",
+}
+
+
+class _Strengths(NamedTuple):
+    """By effect, with whichever of `_COLUMNS` apply; and the bounds under any benchmarks."""
+
+    frame: pd.DataFrame
+    benchmarks: pd.DataFrame | None
+    notes: tuple[Note, ...]
+
+
+def _strengths(study: Study, member: Any) -> _Strengths:
+    def bound() -> Any:
+        return member.sensitivity(benchmark=study.benchmark)
+
+    bounds = attempt(bound) if study.benchmark is None else bound()
+    parts = [
+        bounds
+        and bounds.summary_frame(study.alpha).drop(columns=["estimate", "ci_lower", "ci_upper"]),
+        attempt(lambda: pd.DataFrame(member._e_values(study.shown, study.alpha))),
+        attempt(member.error_correlation),
+    ]
+    frame = member._frame(study.shown, study.alpha, "difference").dropna(subset="estimate")
+    for part in parts:
+        frame = frame if part is None else frame.join(part.filter(list(_COLUMNS)))
+    marks = bounds.benchmark_frame(study.alpha) if bounds and bounds.strengths else None
+    own = {note for record in member._records for note in record.notes}
+    return _Strengths(
+        frame, marks, tuple(n for n in bounds.notes if n not in own) if bounds else ()
+    )
+
+
+def sensitivity(study: Study) -> Iterator[Block]:
+    yield Heading("Sensitivity to hidden confounding")
+    found = {group: _strengths(study, member) for group, member in study.members.items()}
+    shown = study.shown
+    effects = (
+        shown.having("indirect") or shown.having("block", "controlled", "direct") or shown.effects
+    )
+    verdicts = [
+        _verdict(study, group, effect, own)
+        for group, own in found.items()
+        for effect in effects
+        if effect.name in own.frame.index
+    ]
+    if not any(verdicts):
+        yield Paragraph(
+            [Gap("add a sensitivity analysis. None could be worked out from this result.")]
+        )
+        return
+    yield Paragraph(
+        [
+            *verdicts[: 2 * MOST],
+            Gap(
+                "say whether a confounder that strong is plausible, and name any that you suspect."
+            ),
+        ]
+    )
+    stacked = pd.concat({group: own.frame for group, own in found.items()})
+    stacked = stacked.filter(list(_COLUMNS)).dropna(how="all").dropna(axis=1, how="all")
+    rows: list[list[Cell]] = [
+        [
+            f"{group}: " * bool(group) + effect_label(name, study.named),
+            *("" if np.isnan(v) else typeset(_COLUMNS[key][1].format(v)) for key, v in row.items()),
+        ]
+        for (group, name), row in stacked.iterrows()
+    ]
+    notes = [
+        *_legend(study, list(stacked)),
+        *dict.fromkeys(
+            n.text for own in found.values() for n in own.notes if study.n_imputations == 1
+        ),
+    ]
+    if rows:
+        grid = Grid(rows, ["", *(_COLUMNS[key][0] for key in stacked)], notes=notes)
+        yield study.table(
+            grid, "How strong a hidden confounder must be to explain each effect away"
+        )
+
+
+def _verdict(study: Study, group: str, effect: Effect, found: _Strengths) -> str:
+    row, name = found.frame.loc[effect.name], phrase(effect, study.shown, study.labels)
+    place = study.place(group, effect)
+    if row["ci_lower"] <= 0 <= row["ci_upper"]:
+        return opened(
+            f"{place}the interval of {name} includes no effect even without hidden confounding."
+        )
+    cause = "the treatment" if effect.role == "total" else "the mediators"
+    if not np.isnan(row.get("robustness_value", np.nan)):
+        strength = (
+            f"it accounted for {row['robustness_value']:.1%} of both the outcome's residual "
+            "variance and the mean squared weight, and could bring its interval to no effect at "
+            f"{row['robustness_value_ci']:.1%}"
+        )
+    elif not np.isnan(row.get("e_value", np.nan)):
+        about = "about " * (not scales.has_ratio_bound(study.about))
+        strength = (
+            f"both of its links had risk ratios of {about}{row['e_value']:.2f}, and could bring "
+            f"its interval to no effect at {about}{row['e_value_ci']:.2f}"
+        )
+    else:
+        return ""
+    marks = []
+    if found.benchmarks is not None and effect.name in found.benchmarks.index.unique("effect"):
+        for key, own in found.benchmarks.xs(effect.name, level="effect").iterrows():
+            outcome = (
+                "could remove it" if own["lower"] <= 0 <= own["upper"] else "could not remove it"
+            )
+            if own["ci_lower"] <= 0 <= own["ci_upper"] and "not" in outcome:
+                outcome = "could bring only its interval to no effect"
+            marks.append(f"one as strong as {benchmark_label(key, study.labels)} {outcome}")
+    return opened(
+        f"{place}a hidden confounder of {cause} and the outcome could explain away {name} if "
+        f"{strength}{f'; {joined(marks)}' * bool(marks)}."
+    )
+
+
+def _legend(study: Study, columns: list[str]) -> Iterator[str]:
+    if "robustness_value" in columns:
+        yield (
+            "Robustness value: the share of the outcome's residual variance that a confounder of "
+            "mediators and outcome must explain, if it also accounts for that share of the mean "
+            f"squared weight {study.cite('Chernozhukov and others 2022')}."
+        )
+    if "e_value" in columns:
+        yield (
+            "E-value: the risk ratio that a confounder needs with the outcome and, at once, with "
+            "the treatment; for all but the total effect, among people with the same mediators "
+            f"{study.cite('VanderWeele and Ding 2017', 'Smith and VanderWeele 2019')}."
+            + f" {scales.APPROXIMATE}"
+            * (not scales.has_ratio_bound(study.about))
+        )
+    if "rho" in columns:
+        yield (
+            "Error correlation: that between the errors of linear regressions of the mediator and "
+            "the outcome at which the effect vanishes "
+            f"{study.cite('Imai, Keele and Yamamoto 2010')}."
+        )
+    yield "None of these covers a confounder that the treatment affects" + (
+        ", or surrogates that miss part of the effect."
+        if study.about.question.kind == "surrogate"
+        else "."
+    )
+
+
+def cautions(study: Study) -> Iterator[Block]:
+    yield Heading("Warnings and notes")
+    notes = {_gist(own): own for own in reversed(list(_notes(study)))}
+    warned = [own for own in reversed(notes.values()) if own.category]
+    gap = Gap("resolve each warning, or report it as a limitation.")
+    yield Paragraph([gap if warned else "The analysis gave no warnings."])
+    for note in warned + [own for own in reversed(notes.values()) if not own.category]:
+        lead = f"Warning. {_LEADS.get(note.category, '')}".strip() if note.category else "Note."
+        yield Paragraph([lead, _in_words(study, note.text)], bullet=True)
+
+
+def _notes(study: Study) -> Iterator[Note]:
+    result = study.result
+    yield from result._warnings() if hasattr(result, "_warnings") else ()
+    yield from getattr(result, "notes", ())
+    for group, member in study.members.items():
+        for fit in fits_of(member):
+            yield from (note.prefixed(f"For {group}: " * bool(group)) for note in fit._notes())
+
+
+def _gist(note: Note) -> tuple[str, str]:
+    """Imputations say the same things with other figures."""
+    group, _, rest = (
+        note.text.partition(": ") if note.text.startswith("For ") else ("", "", note.text)
+    )
+    return group, re.sub(r"(?<![\w\[])\d[\d.,]*", "", rest)
+
+
+def _in_words(study: Study, text: str) -> str:
+    estimand = study.about.estimand
+    named = worded(study.labels, True, estimand)
+    names = [*estimand.step_names, *estimand.names]
+    words = {name: f'"{effect_label(name, named)}"' for name in names}
+    words["TASMD"] = "standardised difference"
+    codes = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+    return re.sub(rf"(?<!\w)({codes})(?![\w\[])", lambda found: words[found[0]], text)
