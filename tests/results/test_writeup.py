@@ -244,3 +244,14 @@ def test_a_result_of_an_earlier_release_has_a_report(version, tmp_path):
     )
     text = text_of(saved.report(tmp_path / "a.html"))
     assert "does not record its call" in text and "before 0.3.0" in text
+
+
+def test_traits_count_the_gaps_that_a_term_fills(tmp_path):
+    data = DATA.assign(group=DATA.group.mask(DATA.index % 5 == 0))
+    text = text_of(build(data, formula="y ~ group.fillna('?')").fit().report(tmp_path / "a.html"))
+    arms = [data.group[data.d == arm] for arm in (0, 1)]
+    for level, shares in [
+        ("c", [(own.dropna() == "c").mean() for own in arms]),
+        ("missing", [own.isna().mean() for own in arms]),
+    ]:
+        assert f"group: {level} {shares[0]:.1%} {shares[1]:.1%}" in text

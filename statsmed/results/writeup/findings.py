@@ -138,9 +138,7 @@ def _differences(study: Study) -> Iterator[str]:
     if hasattr(result, "test_equality"):
         tests = [
             f"{p_text(float(result.test_equality(own.name).pvalue))} for "
-            f"{study.place('', own)}{phrase(own, study.shown, study.labels)}".replace(
-                "for for", "for"
-            )
+            f"{phrase(own, study.shown, study.labels)} {study.place('', own)}".rstrip(", ")
             for own in study.shown.effects[: 2 * MOST]
             if own.name in result._testable
         ]

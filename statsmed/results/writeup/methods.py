@@ -88,7 +88,9 @@ def _question(study: Study) -> Iterator[str]:
         measure = "risk by" if own.measure == "risk" else "mean time free of the event up to"
         yield f"The outcome was measured as the {measure} {own.horizon:g} {unit}".rstrip() + "."
         yield "" if unit else Gap("give the unit of time.")
-        yield f"Competing events were {joined(own.competing)}." * bool(own.competing)
+        yield f"A status of {joined(own.competing, 'or')} counted as a competing event." * bool(
+            own.competing
+        )
     if question.moderator:
         values = joined(study.labels.get(own, own) for own in question.moderator_at)
         yield f"Effects are given with everyone's {study.name(question.moderator)} set to {values}."

@@ -86,9 +86,7 @@ def sensitivity(study: Study) -> Iterator[Block]:
     yield Paragraph(
         [
             *verdicts[: 2 * MOST],
-            Gap(
-                "say whether a confounder that strong is plausible, and name any that you suspect."
-            ),
+            Gap("name any confounder that you suspect, and say how strong it could be."),
         ]
     )
     stacked = pd.concat({group: own.frame for group, own in found.items()})

@@ -89,39 +89,40 @@ def _variables(model: Any) -> pd.DataFrame:
     """The covariates in the sample's order: as columns if the frame is at hand, else as terms."""
     design, spec = model.design, model._specification
     if spec is None or _was_edited(spec, design):
-        basis, fixed = design.sample.basis, design.labels.fixed_effects
-        terms = pd.DataFrame(basis.values(basis.select(0, CODED)), columns=basis.term_names(0))
-        own = [
-            name
-            for name in terms
-            if design.labels.treatment not in design.origins[name][1:]
-            and not (fixed and design.origins[name][0] in fixed.terms)
-        ]
-        return terms[own].round(9)
+        return _terms(design)
     terms = [own for own in spec.balanced.covariates if own not in spec.fixed_effects]
+    given = {name: spec.source[name] for name in variables_of(terms) if name != spec.treatment}
+    if not all(isinstance(own, pd.Series) for own in given.values()):
+        return _terms(design)
     factors = (factor for term in terms for factor in term)
-    categories = variables_of([(own,) for own in factors if is_only_categorised(own.code or "C")])
+    categories = variables_of([(own,) for own in factors if is_only_categorised(own.code or "")])
     columns = {}
-    for name in (own for own in variables_of(terms) if own != spec.treatment):
-        values = design.rows.take(spec.source[name]).take(design.order).reset_index(drop=True)
+    for name, whole in given.items():
+        values = design.rows.take(whole).take(design.order).reset_index(drop=True)
         columns[str(name)] = values.astype("category") if name in categories else values
     return pd.DataFrame(columns, pd.RangeIndex(len(design.order)))
 
 
+def _terms(design: Design) -> pd.DataFrame:
+    basis, fixed = design.sample.basis, design.labels.fixed_effects
+    terms = pd.DataFrame(basis.values(basis.select(0, CODED)), columns=basis.term_names(0))
+    own = [
+        name
+        for name in terms
+        if design.labels.treatment not in design.origins[name][1:]
+        and not (fixed and design.origins[name][0] in fixed.terms)
+    ]
+    return terms[own].round(9)
+
+
 def _positions(design: Design) -> Array:
     """Each row's arm, or its dose."""
-    sample, question = design.sample, design.labels.question
+    sample, basis, question = design.sample, design.sample.basis, design.labels.question
     if not question.dosing:
         return np.repeat(np.arange(len(sample.cells)), sample.cells.sum(axis=1))
-    names = [f"{question.treatment}[T.{arm}]" for arm in question.arms[1:]]
-    if question.has_dose:
-        names = [name for name, own in design.origins.items() if own[1:] == (question.treatment,)][
-            :1
-        ]
-    values = sample.basis.values(np.array(list(map(sample.basis.names.index, names))))
-    return (
-        values[:, 0].round(9) if question.has_dose else values.round() @ (1 + np.arange(len(names)))
-    )
+    own = [j for j, n in enumerate(basis.names) if design.origins[n][1:] == (question.treatment,)]
+    values = basis.values(np.array(own)).round(9)
+    return values[:, 0] if question.has_dose else values @ (1 + np.arange(len(own)))
 
 
 def _traits(study: Study, models: list[Any]) -> Grid:
@@ -147,6 +148,12 @@ def _traits(study: Study, models: list[Any]) -> Grid:
 
 def _trait(study: Study, name: str, values: pd.Series, masks: list[Array]) -> Iterator[list[Cell]]:
     label, values = study.name(name), dtypes.plain(values, name)
+    # A term such as x.fillna(0) keeps the rows that lack x.
+    if (gaps := dtypes.is_missing(values)).any():
+        if all((own & ~gaps).any() for own in masks):
+            yield from _trait(study, name, values[~gaps], [own[~gaps] for own in masks])
+        yield [f"{label}: missing", *(f"{gaps[own].mean():.1%}" for own in masks)]
+        return
     if dtypes.is_number_dtype(values) and values.nunique() > 2:
         digits = rounding.chosen_digits(None, [(0, values.std() / 4)])
         moments = (

@@ -80,9 +80,9 @@ class WrittenUp(Estimated):
             docx.require_docx()
         about = self._labels
         named = facts.read_labels(labels, about, groups=self._keys())
-        if about.survival and about.outcome not in named:
-            event = facts.time_and_event(about)[1]
-            named[about.outcome] = named.get(event, event or about.outcome)
+        if (event := facts.time_and_event(about)[1]) and about.outcome not in named:
+            cause = about.outcome.removesuffix(")").partition(", cause=")[2]
+            named[about.outcome] = named.get(event, event) + f" = {cause}" * bool(cause)
         shown = choosing.choose(about.estimand, effects, arm, choosing.usual(about.estimand))
         wanted = self._usual_scales(alpha) if scale is None else texts("scale", scale) or [""]
         study = Study(self, shown, effects is None, named, words, wanted, alpha, digits, benchmark)
