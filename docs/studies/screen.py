@@ -36,6 +36,7 @@ class Design:
     dose: bool = False
     clustered: bool = False
     weighted: bool = False
+    modified: bool = False
 
     @property
     def has_slope(self) -> np.ndarray:
@@ -74,8 +75,14 @@ class Design:
         matrix = np.sqrt(self.alike) * factors.repeat(self.block, axis=1)
         matrix += np.sqrt(1 - self.alike) * noise(COUNT) if self.block > 1 else 0
         matrix = np.exp(matrix) / 2.16 if self.skewed else matrix
-        matrix += np.outer(d, self.shifts) + 0.3 * x1[:, None]
-        y = 0.5 * d + x1 + x2 + factors[:, : self.causes].sum(axis=1) + noise()
+        matrix += np.outer(d * (1 + x2 * self.modified), self.shifts) + 0.3 * x1[:, None]
+        y = (
+            (0.5 + 2 * x2 * self.modified) * d
+            + x1
+            + x2
+            + factors[:, : self.causes].sum(axis=1)
+            + noise()
+        )
         data = pd.DataFrame({"y": y, "d": d, "x1": x1, "x2": x2, "group": group})
         call: dict[str, Any] = {"formula": "y ~ x1 + x2"}
         if self.outcome == "rare":
@@ -101,6 +108,7 @@ DESIGNS = {
         1000, 20, 2, skewed=True, outcome="rare", odds=-1.5
     ),
     "censored": Design(causes=3, outcome="censored"),
+    "effects vary with a covariate": Design(modified=True),
     "dose": Design(dose=True),
     "60 clusters": Design(rows=1200, clustered=True),
     "sampling weights": Design(weighted=True),

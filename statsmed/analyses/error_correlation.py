@@ -25,6 +25,11 @@ def error_correlations(record: Record) -> dict[str, Array]:
         raise NotApplicableError(
             f"estimand={question.kind!r} has no indirect effect. Use estimand='natural'."
         )
+    if question.moderator:
+        raise NotApplicableError(
+            "With a moderator, the mediator's slope varies, and no one correlation of errors "
+            "describes the effects. Use e_values(), or fit_by for groups."
+        )
     mediator = None
     if not others and name in basis.names:
         mediator = basis.values(np.array([basis.names.index(name)]))[:, 0]

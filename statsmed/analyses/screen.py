@@ -55,10 +55,11 @@ class _Shift(NamedTuple):
 
 @dataclass(frozen=True)
 class Screen:
-    """`estimate` has the first steps alone."""
+    """`estimate` has the first steps alone. `doses` are the rows' own, standardised, if any."""
 
     estimate: Estimate
     clusters: Clusters | None
+    doses: Array | None
     _sums: list[Any] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
@@ -161,10 +162,16 @@ class Screen:
 
     @cached_property
     def _pooled(self) -> Projection:
-        """On the covariates, with an intercept for each arm or the curve in the dose."""
+        """On the covariates, with their slopes free in each arm or along the dose.
+
+        With one slope, a covariate that modifies the treatment's effects would link every
+        candidate that responds to the treatment with the outcome.
+        """
         sample, steps = self.estimate.sample, self.estimate.weighting.steps.values()
         arms = sorted({own.task.step.group.arm for own in steps})
-        return sample.pooled(arms, sample.outcome_basis.columns(0))
+        treatment = sample.mask(sample.arm(arms[-1])) if self.doses is None else self.doses
+        products = sample.basis.columns(0)[:, 1:] * treatment[:, None]
+        return sample.pooled(arms, sample.outcome_basis.columns(0), products)
 
     @cached_property
     def _whitened(self) -> Array:

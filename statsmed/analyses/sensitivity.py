@@ -19,6 +19,7 @@ from statsmed.fitting.record import Record
 from statsmed.means.model import OutcomeModel, Prediction
 from statsmed.numerics.linalg import Array
 from statsmed.numerics.observed import Response
+from statsmed.weights.minimal import MinimalWeights
 from statsmed.weights.regression import ImpliedWeights
 from statsmed.weights.steps import Weighting, Weights
 
@@ -123,11 +124,20 @@ def bias_scales(
     return [BiasScale.of(step, model, response) if step else None for step in steps]
 
 
+def _unsharpened(weighting: Weighting) -> Weighting:
+    """Sharp weights are smoother than the true ones, whose mean square the bound needs.
+
+    Exact entropy weights serve where they are steady, and else those that regression implies.
+    """
+    problem = weighting.sample, weighting.estimand
+    steady = MinimalWeights("entropy", True, rule="stable").weigh(*problem)
+    return ImpliedWeights().weigh(*problem) if steady.relaxed else steady
+
+
 def bound(record: Record) -> Bounds:
     fit, weighting = record.fit, record.estimate.weighting
-    # With the regressions' correction, sharp weights are close to those that regression implies.
-    if weighting.relaxed and getattr(fit.method.scheme, "rule", None) == "sharp":
-        weighting = ImpliedWeights().weigh(weighting.sample, record.estimand)
+    if getattr(fit.method.scheme, "rule", None) == "sharp":
+        weighting = _unsharpened(weighting)
     scales = bias_scales(weighting, fit.method.model, record.estimate.response)
     blank = np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
@@ -139,10 +149,10 @@ def bound(record: Record) -> Bounds:
         notes.append(Note(text))
     if record.estimand.having("block"):
         notes.append(Note("The bounds are for the effects through all the blocks together."))
-    if record.estimate.response.estimated:
+    if np.any(record.estimate.response.excess):
         text = (
-            "cf_y is a share of the variance that the outcome would have without censoring. The "
-            "bounds take the confounder to have no bearing on censoring."
+            "The outcome's variance is that which it would have without censoring, and the "
+            "confounder is taken to have no bearing on censoring."
         )
         notes.append(Note(text))
     values = np.array([scale.value if scale else np.nan for scale in scales])

@@ -23,7 +23,8 @@ def flexible_less_linear(record: Record, learners: Learners) -> tuple[Array, Est
     """The means under the learner, and their differences from the fit's."""
     if record.fit.method.model.learns:
         raise NotApplicableError(
-            "This fit has learned its regressions already. Test the fit without outcome_learner."
+            "This fit has learned its regressions already, as mediate() and outcome_learner do. To "
+            "test the formula alone, call res.model.fit().specification_test()."
         )
     if record.fit.method.estimator == "ipw" and not all(
         own.exact for own in record.estimate.weighting.steps.values()

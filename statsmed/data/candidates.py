@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ class Candidates:
 
 def read_candidates(given: Any, frame: pd.DataFrame, rows: Rows) -> Candidates:
     """`given` names columns of the `frame`, or is a table beside it."""
-    given = given.to_frame() if isinstance(given, pd.Series) and given.dtype.kind != "O" else given
+    if isinstance(given, pd.Series | np.ndarray) and given.ndim == 1 and given.dtype.kind == "f":
+        given = given.to_frame() if isinstance(given, pd.Series) else given[:, None]
     if len(shape_of(given)) == 2 or isinstance(given, dict):
         found = _from_table(given, frame, rows)
     else:
@@ -61,7 +62,17 @@ def read_candidates(given: Any, frame: pd.DataFrame, rows: Rows) -> Candidates:
         found = Candidates(frame, columns, frame.columns[columns], rows.positions, True)
     if not len(found.names):
         raise DataError("mediators is empty. Give a list of columns, or a table of candidates.")
-    return found
+    return replace(found, names=_distinct(found.names))
+
+
+def _distinct(names: pd.Index) -> pd.Index:
+    """A name that recurs, as a gene's does for its probes, is numbered from its second use."""
+    if names.is_unique:
+        return names
+    uses = names.to_series().groupby(names.to_list(), dropna=False).cumcount()
+    return _distinct(
+        pd.Index([f"{n} ({k + 1})" if k else n for n, k in zip(names, uses, strict=True)])
+    )
 
 
 def _from_table(given: Any, frame: pd.DataFrame, rows: Rows) -> Candidates:
@@ -78,7 +89,12 @@ def _from_table(given: Any, frame: pd.DataFrame, rows: Rows) -> Candidates:
             f"mediators has {counted(length, 'row')}, and a column for each row of the data. "
             "Transpose it, so that each candidate is a column."
         )
-    places = pd.Series(np.arange(length), table.index) if labelled else np.arange(length)
     names = table.columns if isinstance(table, pd.DataFrame) else pd.RangeIndex(width)
-    places = rows.align(places, "mediators", frame).to_numpy()
+    if not (labelled and rows.labelled) or table.index.equals(frame.index):
+        places = rows.align(np.arange(length), "mediators", frame).to_numpy()
+    elif (places := rows.find_in(table.index)) is None:
+        raise DataError(
+            "The index of mediators does not match the data's: it must have each row's label "
+            "once. Give it the same index, or pass its values as an array in the data's row order."
+        )
     return Candidates(table, np.arange(width), names, places, False)

@@ -172,6 +172,12 @@ class Design:
         result[self.order] = values
         return result
 
+    def treatment_terms(self) -> Array:
+        """Where all rows form one arm: the dose, or a column for each arm but the control."""
+        basis, alone = self.sample.basis, (self.labels.treatment,)
+        own = [j for j, name in enumerate(basis.names) if self.origins[name][1:] == alone]
+        return basis.values(np.array(own))
+
     def columns_of(self, name: str) -> set[str]:
         """The basis columns that are, belong to the term, or involve the variable, `name`."""
         return {key for key, origin in self.origins.items() if name == key or name in origin}

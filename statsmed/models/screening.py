@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import zscore
 from tqdm import tqdm
 
 from statsmed._options import check_choice, counted, listed, strict_keywords
@@ -62,8 +63,9 @@ def screen(
 ) -> ScreenResults:
     """Test thousands of candidate mediators, one at a time, and control the false discoveries.
 
-    Each indirect effect is the product of the two links that ``links()`` gives in a full fit of
-    that candidate with ``tolerance="stable"``: the treatment's effect on it, and its pooled slope.
+    Each indirect effect is a product. The treatment's effect on the candidate is that of
+    ``links()`` in a full fit with ``tolerance="stable"``. Its slope on the outcome is an average
+    of that fit's slopes in the two arms, weighted by their precision.
 
     Parameters
     ----------
@@ -102,7 +104,9 @@ def screen(
         raise OptionError(
             "A screen makes one comparison. Name one arm in treated=, or give two doses."
         )
-    candidates = read_candidates(mediators, frame, design.rows)
+    # A copy of our own, which a later edit of the user's in place does not reach
+    kept = as_frame(data)[0]
+    candidates = read_candidates(mediators, kept, design.rows)
     covariance = recommended.covariance_of(cluster, None)
     options = assemble.covariance_options(
         covariance.get("cov_type"), covariance.get("cov_kwds"), None, design, frame
@@ -111,9 +115,10 @@ def screen(
     weighting = _METHOD.scheme.weigh(sample, estimand.without_later_steps)
     response = sample.outcome.response(sample, estimand, augment=True)
     estimate = Estimate(weighting, _METHOD.estimator, _METHOD.model, response)
+    dosed = zscore(design.treatment_terms()[:, 0]) if estimand.question.has_dose else None
     shown, delay = bar_options(progress)
     with tqdm(total=len(candidates.names), desc="Screening", disable=not shown, delay=delay) as bar:
-        found = Screen(estimate, options.clusters).run(candidates, design.order, bar.update)
+        found = Screen(estimate, options.clusters, dosed).run(candidates, design.order, bar.update)
     if candidates.in_data:
         for j in np.flatnonzero(candidates.names.isin(spec.outcome.variables)).tolist():
             found.flags[j], found.first[:, j], found.second[:, j] = "is the outcome", np.nan, np.nan
@@ -127,7 +132,13 @@ def screen(
         assemble.describe(options, design),
         tuple(remarks),
         refit=partial(
-            _refit, formula, data, scope, question | {"cluster": cluster}, candidates, design
+            _refit,
+            formula,
+            kept if spec.labelled else data,
+            scope,
+            question | {"cluster": cluster},
+            candidates,
+            design,
         ),
     )
 
@@ -178,10 +189,12 @@ def _refit(
     which: Any,
     options: dict[str, Any],
 ) -> MediationResults:
-    names = list(candidates.names[which])
-    if not candidates.in_data:
-        data, values = as_frame(data)[0], candidates.read(which, slice(None))[0]
-        for j, own in enumerate(values.T):
+    if "subset" in options:
+        raise OptionError("fit() uses the screen's rows. For others, give subset= to screen().")
+    names, values = list(candidates.names[which]), candidates.read(which, slice(None))[0]
+    for j, own in enumerate(values.T):
+        if not (candidates.in_data and has_column(candidates.table, names[j])):
+            data = as_frame(data)[0]
             names[j] = _free_name(names[j], data)
             data[names[j]] = design.rows.spread(own)
     defaults = recommended.bound(formula, data, treatment=None, mediators=None)

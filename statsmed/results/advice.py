@@ -23,8 +23,8 @@ def formula_notes(findings: Findings, record: Record) -> list[Note]:
 def test_tables(pvalues: dict[str, float]) -> list[Table]:
     rows: list[list[Cell]] = [[name, pvalue(value)] for name, value in pvalues.items()]
     title = (
-        "Test of no mediation, which needs both links and has more power than the t test. NIE is "
-        "the average of NIE0 and NIE1."
+        "Test of no mediation, which needs both links and as a rule has more power than the t "
+        "test. NIE is the average of NIE0 and NIE1."
     )
     return [Table(rows, ["", "p-value"], title)] * bool(rows)
 

@@ -64,17 +64,20 @@ def plot_diagram(
 
     named, question, arm = dict(named), about.question, shown.effects[0].arm
     terms = dict(zip(question.blocks, about.blocks, strict=True))
-    boxes: dict[str, Stated | None] = {str(e.block): stated(e) for e in shown.having("block")}
+    boxes: dict[str, list[Stated]] = {}
     for effect in shown.having("block"):
-        stem = effect.name.removesuffix(effect.suffix)
+        stem, block = effect.name.removesuffix(effect.suffix), str(effect.block)
         # The box names its block already.
-        if named.get(stem) == f"Through {term_label(str(effect.block), named)}":
-            named[stem] = "Indirect"
+        if (label := named.get(stem, "")).startswith(own := f"Through {term_label(block, named)}"):
+            named[stem] = "Indirect" + label.removeprefix(own).removeprefix(" alone")
+        boxes.setdefault(block, []).append(stated(effect))
     if not boxes:
-        terms = {" + ".join(own): own for own in about.blocks}
-        for name, own in terms.items():
-            named.setdefault(name, listed(term_label(term, named) for term in own))
-        boxes = dict.fromkeys(terms, next(map(stated, shown.having("indirect")), None))
+        together = about.blocks if question.kind == "controlled" else [about.mediators]
+        terms = {" + ".join(each): each for each in together}
+        for name, each in terms.items():
+            named.setdefault(name, listed(term_label(term, named) for term in each))
+        through = list(map(stated, shown.having("indirect")))
+        boxes = dict.fromkeys(terms, through)
     note = plots.with_interval(about, scale, alpha, named) + "s."
     if question.has_dose:
         note += f" {term_label(about.treatment, named)}: {facts.compared(question, arm)}."
@@ -83,16 +86,27 @@ def plot_diagram(
         note += " Arm {} against arm {}.".format(*(arm_label(own, named) for own in arms))
     on_arrows = {}
     if links is not None:
-        on_arrows = {box: _links_of(terms[box], links, about.levels[arm], named) for box in boxes}
-        note += (
+        slopes, where = _slopes(links, shown, about)
+        shifts = links[
+            (links["link"] == "treatment on mediator") & (links["arm"] == about.levels[arm])
+        ]
+        on_arrows = {
+            box: (_stated("a", terms[box], shifts, named), _stated("b", terms[box], slopes, named))
+            for box in boxes
+        }
+        where += ", with no interval" * bool(slopes["ci_lower"].isna().all())
+        text = (
             " On the arrows, a is the treatment's effect on a mediator, and b is the mediator's "
-            "slope on the outcome."
+            f"slope on the outcome{where}."
         )
+        note += text * any(map(any, on_arrows.values()))
     named[about.outcome] = facts.outcome_label(about, named)
     beneath = [*shown.having("remainder", "interaction"), *shown.having("total")]
     return figures.plot_diagram(
         (about.treatment, about.outcome),
-        list(map(stated, shown.having("direct", "controlled"))),
+        None
+        if question.kind == "surrogate"
+        else list(map(stated, shown.having("direct", "controlled"))),
         boxes,
         ax,
         beneath=list(map(stated, beneath)),
@@ -104,18 +118,31 @@ def plot_diagram(
     )
 
 
-def _links_of(
-    terms: tuple[str, ...], links: pd.DataFrame, arm: str, named: Mapping[str, str]
-) -> tuple[list[Stated], list[Stated]]:
+def _slopes(links: pd.DataFrame, shown: Estimand, about: Labels) -> tuple[pd.DataFrame, str]:
+    """Those of the arm in which the indirect effect is taken, or else the pooled ones."""
+    slopes = links[links["link"] == "mediator on outcome"]
+    held = {own.split for own in shown.having("indirect", "block")}
+    if len(held) == 1 and (split := held.pop()) is not None:
+        own = slopes[slopes["arm"] == about.levels[shown.effects[0].arm * split]]
+        if len(own):
+            return own, f" under {('control', 'treatment')[split]}"
+    return slopes.drop_duplicates("mediator", keep="last"), ""
+
+
+def _stated(
+    letter: str, terms: tuple[str, ...], links: pd.DataFrame, named: Mapping[str, str]
+) -> list[Stated]:
     """The columns of a spline have no meaning on their own, so they get no numbers."""
-    own = links[links["mediator"].map(lambda name: name in terms or name.split("[T.")[0] in terms)]
-    first = own["link"] == "treatment on mediator"
-    rows = own[first & (own["arm"] == arm)], own[~first].drop_duplicates("mediator", keep="last")
-    found: tuple[list[Stated], list[Stated]] = [], []
-    for letter, frame, side in zip("ab", rows, found, strict=True):
-        for row in frame.itertuples() if len(frame) <= _MOST_TERMS else ():
-            name = f"{letter}, {term_label(row.mediator, named)}" if len(frame) > 1 else letter
-            side += [(name, row.estimate, row.ci_lower, row.ci_upper)] * (
-                not np.isnan(row.estimate)
-            )
-    return found
+    rows = [
+        row for row in links.itertuples() if {row.mediator, row.mediator.split("[T.")[0]} & {*terms}
+    ]
+    return [
+        (
+            letter + f", {term_label(row.mediator, named)}" * (len(rows) > 1),
+            row.estimate,
+            row.ci_lower,
+            row.ci_upper,
+        )
+        for row in rows
+        if len(rows) <= _MOST_TERMS and not np.isnan(row.estimate)
+    ]

@@ -72,8 +72,10 @@ def time_and_event(about: Labels) -> tuple[str, str]:
 def outcome_label(about: Labels, named: Mapping[str, str]) -> str:
     """A censored outcome goes by its event's label, if only that has one."""
     event = time_and_event(about)[1]
-    plain = about.outcome in named or event not in named
-    return term_label(about.outcome, named) if plain else named[event]
+    if about.outcome in named or event not in named:
+        return term_label(about.outcome, named)
+    cause = about.outcome.removesuffix(")").partition(", cause=")[2]
+    return "time free of " * (about.measure == "rmst") + named[event] + f" = {cause}" * bool(cause)
 
 
 def scale_facts(labels: Labels, scale: str) -> Lines:

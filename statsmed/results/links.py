@@ -33,9 +33,10 @@ class LinkResults:
 
         The first is the difference of the term's means under the first steps' weights. The second
         is its slope in a linear regression on the covariates and all the mediators: within each
-        arm, and pooled, with an intercept for each arm or the curve in a dose. With a learner, both
-        also allow for the shapes that "auto" finds in the mediators. The covariance is of the
-        fit's type.
+        arm, and pooled, with an intercept for each arm or the curve in a dose. The pooled one takes
+        the covariates' slopes to be the same in all arms; where it is unlike theirs, trust theirs.
+        With a learner, both links also allow for the shapes that "auto" finds in the mediators.
+        The covariance is of the fit's type.
 
         Returns
         -------
@@ -114,8 +115,8 @@ class LinkResults:
 
         It is for one continuous mediator and a continuous outcome. A hidden confounder of the two
         would correlate the errors of their linear regressions. The row NIE is for one slope in
-        both arms, and NIE0 and NIE1 for each arm's own. It rests on those regressions, whatever
-        the fit's method.
+        both arms or at all doses, and NIE0 and NIE1 for each arm's own. It rests on those
+        regressions, whatever the fit's method.
 
         Returns
         -------

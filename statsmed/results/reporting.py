@@ -194,7 +194,7 @@ class Reported(Estimated):
             As for `statsmed.table`.
         links : bool
             Put the two `links` on the arrows: the treatment's effect on each mediator, and its
-            pooled slope. With a learner the slope has no interval.
+            slope in the indirect effect's arm. With a learner the slope has no interval.
         """
         check_flag("links", links)
         shown = diagram.diagram_effects(self._labels, split, arm)

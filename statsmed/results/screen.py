@@ -84,7 +84,7 @@ class ScreenResults(Shown, Saveable, saved_as="screen results"):
         larger of the two links' p-values, and ``statistic`` the smaller of their t values. The
         interval leaves out zero just when that test rejects. ``qvalue`` is the least false
         discovery rate at which the candidate is selected. ``flag`` says why a candidate has no
-        numbers, or which earlier one it duplicates.
+        numbers, or which earlier one it duplicates. A name that recurs is numbered.
         """
         check_alpha(alpha)
         (a, a_error, _), (b, b_error, _) = self.first, self.second
@@ -130,8 +130,7 @@ class ScreenResults(Shown, Saveable, saved_as="screen results"):
         for name in wanted:
             if name not in self.names:
                 raise OptionError(f"{name!r} is not a candidate. {suggestion(name, self.names)}")
-        places = [np.flatnonzero(self.names == name)[0] for name in dict.fromkeys(wanted)]
-        return self.refit(np.array(places), options)
+        return self.refit(self.names.get_indexer(list(dict.fromkeys(wanted))), options)
 
     def remove_data(self) -> None:
         """Forget the data, which only `fit` needs."""

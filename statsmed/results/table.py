@@ -88,7 +88,7 @@ def table(
     pvalues, e_values : bool
         Add a column of each.
     bounds : bool or dict
-        Add the bounds of ``sensitivity()``; a dict has its arguments, such as cf_y and cf_d.
+        Add the bounds of ``sensitivity()``; a dict has its cf_y, cf_d or rho.
 
     Returns
     -------
@@ -176,14 +176,14 @@ def _laid_out(
     named: dict[str, str],
 ) -> Iterator[_Column]:
     for (fit, own), estimand in zip(numbers.items(), estimands, strict=True):
-        question, parts = estimand.question, {"": rows}
+        question, parts = estimand.question, [("", rows)]
         if arms == "columns" and question.n_compared > 1:
             control, *others = (arm_label(arm, named) for arm in question.arms)
-            parts = {
-                f"{label} vs {control}": [row for row in rows if f"[T.{arm}]" in row]
+            parts = [
+                (f"{label} vs {control}", [row for row in rows if f"[T.{arm}]" in row])
                 for arm, label in zip(question.arms[1:], others, strict=True)
-            }
-        for (arm, kept), (scale, frame) in product(parts.items(), own.frames.items()):
+            ]
+        for (arm, kept), (scale, frame) in product(parts, own.frames.items()):
             if arm:
                 frame = frame[frame.index.isin(kept)].rename(index=lambda row: ARM.sub("", row))
             more = [*filter(None, [arm, own.headings[scale] * (len(own.frames) > 1)])]
@@ -201,7 +201,15 @@ def _view(estimand: Estimand, rows: list[str]) -> Estimand:
 def _of_arm(rows: list[str], estimands: list[Estimand], arm: Any) -> list[str]:
     if arm is None:
         return rows
-    kept = {n for own in estimands for n in choosing.choose(own, _view(own, rows).names, arm).names}
+    # Beside fits with several arms, those with one comparison keep it.
+    choosers = [own for own in estimands if own.question.n_compared > 1] or estimands
+    kept = {
+        name
+        for own in estimands
+        for name in choosing.choose(
+            own, _view(own, rows).names, arm if own in choosers else None
+        ).names
+    }
     return [row for row in rows if row.removesuffix(SHARE) in kept]
 
 

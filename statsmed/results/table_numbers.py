@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from statsmed._options import check_keys
 from statsmed.analyses import scales, splits
 from statsmed.errors import NotApplicableError
 from statsmed.results.reporting import Reported
@@ -51,6 +52,11 @@ class Numbers(NamedTuple):
                 frames[wanted[0]] = _joined([frames[wanted[0]], shares])
         if bounds is not False:
             found = _sensitivity(result, bounds if isinstance(bounds, Mapping) else {})
+            if not set(rows) & set(found._exposure.effects):
+                raise NotApplicableError(
+                    "Bounds are for the direct and indirect effects of one split, such as NDE0 and "
+                    "NIE1, and the table has none. Add one to effects, or omit bounds."
+                )
             for scale, frame in frames.items():
                 limits = found.summary_frame(alpha, scale=scale)[["lower", "upper"]]
                 frames[scale] = frame.join(limits)
@@ -78,4 +84,5 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
 def _sensitivity(result: Any, options: Mapping[str, float]) -> Any:
     if not hasattr(result, "sensitivity"):
         raise NotApplicableError("A bootstrap has no bounds. Give the table the fit itself.")
+    check_keys("bounds", options, ("cf_y", "cf_d", "rho"))
     return result.sensitivity(**options)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from statsmed._options import check_flag
 from statsmed.estimands.chains import Effect, Question
 from statsmed.estimands.estimand import Estimand
-from statsmed.report.labels import term_label
+from statsmed.report.labels import arm_label, term_label
 
 _BY_CODE = {
     "ATE": "Total",
@@ -27,7 +27,7 @@ def worded(named: Mapping[str, str], words: bool, *shown: Estimand) -> dict[str,
     check_flag("words", words)
     found, effects = dict[str, str](), [own for view in shown for own in view.effects]
     for view in shown if words else ():
-        found |= _mean_words(view.question)
+        found |= _mean_words(view.question, named)
         for effect in view.effects:
             stem, question = effect.name.removesuffix(effect.suffix), view.question
             if not {stem, stem.partition("[")[0]} & named.keys():
@@ -39,7 +39,7 @@ def worded(named: Mapping[str, str], words: bool, *shown: Estimand) -> dict[str,
 def _effect_words(effect: Effect, question: Question, named: Mapping[str, str]) -> str:
     code, _, level = effect.name.removesuffix(effect.suffix).partition("[")
     if effect.role == "block":
-        return f"Through {term_label(str(effect.block), named)}"
+        return f"Through {term_label(str(effect.block), named)}" + " alone" * (code[:3] == "IIE")
     if effect.role == "remainder":
         return "Remainder"
     text = _BY_CODE[code.rstrip("01")]
@@ -64,8 +64,11 @@ def _placed(
     return {stem: text, f"{stem}[{question.moderator}={value}]": f"{text}, {where}"}
 
 
-def _mean_words(question: Question) -> dict[str, str]:
-    arms = ("Reference dose", "Changed dose") if question.has_dose else ("Control", "Treated")
+def _mean_words(question: Question, named: Mapping[str, str]) -> dict[str, str]:
+    arms = ["Reference dose", "Changed dose"] if question.has_dose else ["Control", "Treated"]
+    # With several arms, a label adds the treated one's name.
+    for a, level in enumerate(question.arms[: 1 + (question.n_compared == 1)]):
+        arms[a] = arms[a] if (label := arm_label(level, named)) == level else label
     found: dict[str, str] = {}
     for a, arm in enumerate(arms):
         found |= dict.fromkeys([f"Y{a}", f"M{a}", f"Y{a}M{a}"], arm)
@@ -77,7 +80,7 @@ def phrase(effect: Effect, shown: Estimand, named: Mapping[str, str]) -> str:
     """As in "the direct effect", for a sentence."""
     text, _, level = _effect_words(effect, shown.question, named).partition(", ")
     if effect.role == "block":
-        text, level = f"effect through {term_label(str(effect.block), named)}", ""
+        text, level = f"effect t{_effect_words(effect, shown.question, named)[1:]}", ""
     elif effect.role == "eliminated":
         text = "portion eliminated"
     else:

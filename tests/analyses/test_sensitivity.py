@@ -410,6 +410,11 @@ def test_the_correlation_of_errors_is_that_of_medsens(call):
     assert "0.491" in str(fit.sensitivity().summary())
 
 
+def test_a_moderated_slope_has_no_one_correlation():
+    with pytest.raises(statsmed.NotApplicableError, match="With a moderator"):
+        build(DATA, moderator="x1", moderator_at=[0, 0.3]).fit().error_correlation()
+
+
 def test_a_confounder_that_makes_the_whole_slope_has_that_correlation():
     data = confounded(20_000, 0, 1.0).assign(y=lambda own: own.y - 0.7 * own.m)
     fits = [build(own, formula="y ~ x1").fit() for own in (data[::2], data[1::2])]
@@ -424,3 +429,12 @@ def test_a_confounder_that_makes_the_whole_slope_has_that_correlation():
 def test_the_correlation_needs_one_continuous_mediator_and_outcome(call):
     with pytest.raises(statsmed.NotApplicableError, match="one continuous mediator"):
         build(DATA, **call).fit().error_correlation()
+
+
+def test_the_bounds_of_mediate_are_not_narrowed_by_its_smooth_weights():
+    data, call = confounded(4000, 0, 1.2), {"treatment": "d", "mediators": "m"}
+    safe, linear = statsmed.mediate("y ~ x1", data, **call), build(data, MODELS[3], "y ~ x1").fit()
+    # Residual variance 1.5, and a mediator shifted by 1.2 / sqrt(2) of its standard deviation
+    truth = np.sqrt(1.5 * np.exp(1.2**2 / 2))
+    assert_allclose(safe.sensitivity().scales, truth, rtol=0.04)
+    assert (linear.sensitivity().scales < 0.95 * truth).all()

@@ -36,26 +36,41 @@ def screen(mediators=TABLE, data=DATA, formula="y ~ x1 + x2", **options):
     ],
     ids=str,
 )
-def test_both_links_are_those_of_the_full_fit(question):
+def test_the_links_agree_with_the_full_fit(question):
     frame = screen(**question).summary_frame()
     for name in "m", "g3":
         links = build(WIDE, mediators=name, **question).fit(tolerance="stable").links()
-        (a, b), own = links.iloc[[0, -1]].itertuples(), frame.loc[name]
-        assert (own["a"], own["b"]) == pytest.approx((a.estimate, b.estimate), rel=1e-7)
-        assert own["estimate"] == pytest.approx(a.estimate * b.estimate)
-        # The floor can only widen them.
-        for ours, theirs in (own["a_std_err"], a.std_err), (own["b_std_err"], b.std_err):
-            assert 0.9999 * theirs <= ours < 1.2 * theirs
+        (a, *arms, _), own = links.itertuples(), frame.loc[name]
+        assert own["a"] == pytest.approx(a.estimate, rel=1e-7)
+        # The floor can only widen it.
+        assert 0.9999 * a.std_err <= own["a_std_err"] < 1.2 * a.std_err
+        assert min(b.estimate for b in arms) < own["b"] < max(b.estimate for b in arms)
+        assert own["estimate"] == pytest.approx(own["a"] * own["b"])
+
+
+def test_the_slope_is_that_of_least_squares_with_covariates_free_in_each_arm():
+    expected = smf.wls("y ~ m + d * (x1 + x2)", DATA, weights=DATA["w"]).fit(cov_type="HC2")
+    own = screen(sample_weights="w").summary_frame().loc["m"]
+    assert own["b"] == pytest.approx(expected.params["m"])
+    assert expected.bse["m"] * 0.9999 <= own["b_std_err"] < 1.1 * expected.bse["m"]
+
+
+@pytest.mark.parametrize("asked", [{}, {"doses": (0, 1)}])
+def test_a_covariate_that_modifies_the_treatments_effects_makes_no_discoveries(asked):
+    d = DATA["d"] + (DATA["w"] - 1) * bool(asked)
+    data = DATA.assign(d=d, y=2 * d * DATA["x1"] + DATA["y"] - 0.7 * DATA["m"])
+    found = screen(NOISE + (d * (1 + DATA["x1"])).to_numpy()[:, None], data, **asked)
+    assert not found.discoveries() and (found.summary_frame()["a_pvalue"] < 0.001).all()
 
 
 @pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
-def test_relaxed_weights_still_give_the_links_of_the_full_fit():
+def test_relaxed_weights_still_give_the_first_link_of_the_full_fit():
     data = WIDE[:120].assign(x1=WIDE["x1"] + 1.2 * WIDE["d"])
     formula = "y ~ x1 + " + " + ".join(TABLE.columns[:12])
     fit = build(data, formula=formula).fit(tolerance="stable")
     assert fit.diagnostics().query("step == 1")["tolerance"].max() > 0
     own = screen(["m"], data, formula).summary_frame().iloc[0]
-    assert [own["a"], own["b"]] == pytest.approx(fit.links()["estimate"].iloc[[0, -1]].tolist())
+    assert own["a"] == pytest.approx(fit.links()["estimate"].iloc[0])
 
 
 def test_errors_are_the_larger_of_statsmodels_robust_and_plain_ones():
@@ -203,6 +218,7 @@ def test_a_column_that_the_outcome_is_made_of_is_flagged():
         ({"mediators": TABLE.T}, "Transpose it"),
         ({"mediators": NOISE[1:]}, "399 values, but the data have 400"),
         ({"mediators": TABLE.set_axis(TABLE.index + 1)}, "index of mediators does not match"),
+        ({"data": DATA.set_axis(DATA.index.astype(str))}, "index of mediators does not match"),
         ({"mediators": ["group", "x1"]}, "No candidate can be tested"),
         ({"formula": "y ~ x1 | school"}, r"\+ C\(batch\)"),
         ({"treatment": "arm", "control": 0}, "one comparison"),
@@ -233,6 +249,15 @@ def test_the_full_fit_is_one_call_away():
         np.testing.assert_allclose(fit.summary_frame(), expected.summary_frame(), atol=1e-9)
     with pytest.raises(statsmed.OptionError, match="'m' is not a candidate"):
         found.fit("m")
+
+
+def test_the_full_fit_takes_the_column_and_the_rows_that_were_screened():
+    data, table = DATA.copy(), TABLE[["g0", "m"]].set_axis(["gene", "gene"], axis=1)
+    found = screen(table, data)
+    data["x1"] = data["x1"].to_numpy()[::-1]
+    assert found.discoveries() == ["gene (2)"]
+    expected = statsmed.mediate("y ~ x1 + x2", DATA, treatment="d", mediators="m").params
+    np.testing.assert_allclose(found.fit(found.discoveries()).params, expected)
 
 
 def test_saving_keeps_all_but_the_data():

@@ -19,7 +19,7 @@ def close_figures():
 
 
 def diagram(count, name="m", ax=None, **options):
-    blocks = {f"{name}{j}": (f"NIE1[{name}{j}]", j / 10, -0.25, 0.951) for j in range(count)}
+    blocks = {f"{name}{j}": [(f"NIE1[{name}{j}]", j / 10, -0.25, 0.951)] for j in range(count)}
     direct = (f"direct {name}", -0.001, -0.3, np.inf)
     figure = plot_diagram((f"d {name}", "y"), [direct], blocks, ax, **options)
     figure.draw_without_rendering()

@@ -79,6 +79,14 @@ def test_arms_as_columns_hold_each_arms_numbers():
     assert found["c vs Placebo", "NDE0"] == THREE.params["NDE0[T.c]"]
 
 
+def test_no_arm_is_lost_or_refused_beside_others():
+    with pytest.raises(OptionError, match="same title"):
+        table(THREE, arms="columns", labels={"b": "Drug", "c": "Drug"})
+    assert names(table([FIT, THREE], effects="ATE", arm="c")) == ["ATE", "ATE[T.c]"]
+    with pytest.raises(statsmed.NotApplicableError, match="of one split"):
+        table(FIT, average=True, bounds=True)
+
+
 def test_an_arm_can_be_chosen_everywhere():
     wanted = [f"{name}[T.c]" for name in USUAL]
     assert names(table(THREE, effects=USUAL, arm="c")) == wanted
@@ -150,7 +158,7 @@ def test_a_curve_of_three_arms_has_four_panels():
 
 def test_the_links_stand_on_the_diagrams_arrows():
     drawn = [own.get_text() for own in FIT.plot_diagram(links=True).axes[0].texts]
-    for letter, row in zip("ab", FIT.links().iloc[[0, -1]].itertuples(), strict=True):
+    for letter, row in zip("ab", FIT.links().iloc[[0, 2]].itertuples(), strict=True):
         assert f"{letter}: {row.estimate:.2f} ({row.ci_lower:.2f}, {row.ci_upper:.2f})" in drawn
     with pytest.raises(statsmed.NotApplicableError, match="fit itself"):
         FIT.bootstrap(100, rng=0).plot_diagram(links=True)

@@ -46,16 +46,16 @@ CASES = {
     ),
     "interventional": (
         fitted(estimand="interventional", mediators=["w", "m"]),
-        "the remainder was",
+        "The remainder was",
     ),
     "controlled": (
         fitted(estimand="controlled", mediators="high", intermediates="w"),
         "controlled direct effect with high at 1 was; We allowed for w | the indirect effect",
     ),
-    "four-way": (fitted(estimand="four-way", mediator_at=0), "the mediated interaction was"),
+    "four-way": (fitted(estimand="four-way", mediator_at=0), "The mediated interaction was"),
     "surrogate": (
         fitted(DATA[:250], estimand="surrogate", outcome_data=DATA[250:]),
-        "250 in the outcome sample; surrogates that miss | direct effect was",
+        "the outcome sample: 250; surrogates that miss | direct effect was",
     ),
     "arms": (
         fitted(formula="Surv(time, event) ~ x1", horizon=1, **ARMS),
@@ -146,20 +146,44 @@ def test_the_numbers_in_the_text_are_the_fits(tmp_path):
         ]
         assert f"{word} effect was {estimate:.2f} (90% CI {lower:.2f} to {upper:.2f})" in text
     control, treated = (DATA[DATA.d == arm] for arm in (0, 1))
-    assert f"{len(treated)} in Drug" in text and "through Mood" in text
+    assert f"Drug: {len(treated)}" in text and "through Mood" in text
     assert f"Age {control.x1.mean():.2f} ({control.x1.std():.2f})" in text.replace("−", "-")
     assert (
         f"group: b {(control.group == 'b').mean():.1%} {(treated.group == 'b').mean():.1%}" in text
     )
     strength = fit.sensitivity().summary_frame().loc["NIE1", "robustness_value"]
-    assert f"accounted for {strength:.1%}" in text and "as strong as Age" in text
+    assert f"a strength of {strength:.1%}" in text and "as strong as Age" in text
     assert f"statsmed {statsmed.__version__}" in text and "gave no warnings" in text
 
 
 def test_it_claims_no_effect_that_the_fit_does_not_show(tmp_path):
     text = text_of(build(DATA.assign(d=DATA.site)).fit().report(tmp_path / "a.html"))
-    assert "includes no effect even without" in text and "we give no proportion" in text
+    assert "includes zero even without" in text and "we give no proportion" in text
     assert "of the total difference" not in text
+
+
+def test_chosen_effects_are_worded_and_drawn_as_chosen(tmp_path, monkeypatch):
+    drawn, fit = [], build(DATA).fit()
+    monkeypatch.setattr(pyplot, "close", drawn.append)
+    text = text_of(fit.report(tmp_path / "a.html", effects=["NDE1", "NIE1"], digits=2))
+    assert "would be with it" in text and "everyone with the treatment" in text
+    shown = " ".join(own.get_text() for own in drawn[0].axes[0].texts)
+    assert f"Direct: {fit.params['NDE1']:.2f}" in shown and "Total" not in shown
+    monkeypatch.undo()
+    pyplot.close("all")
+
+
+def test_a_mean_time_is_not_called_by_its_event_or_given_false_comfort(tmp_path):
+    fit = build(DATA, formula="Surv(time, event) ~ x1", horizon=1, measure="rmst").fit()
+    assert "* Really" in str(fit.sensitivity(benchmark="x1").summary())
+    text = text_of(fit.report(tmp_path / "a.html", labels={"event": "death"}, benchmark="x1"))
+    assert "of d on time free of death" in text and "could not bring" not in text
+
+
+def test_a_limit_near_zero_shows_its_side(tmp_path):
+    fit = build(DATA).fit()
+    text = text_of(fit.report(tmp_path / "a.html", alpha=1.1 * fit.pvalues["NDE0"], digits=1))
+    assert re.search(r"direct effect was 0.4 \(\S+ CI 0.00[1-9] to", text)
 
 
 def test_every_warning_is_there_in_words(tmp_path):

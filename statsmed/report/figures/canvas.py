@@ -33,13 +33,13 @@ class MissingMatplotlibError(StatsmedError, ImportError):
     """A plot was asked for, and matplotlib is not installed."""
 
 
-def require_matplotlib() -> None:
+def require_matplotlib(extra: str = "plot") -> None:
     try:
         import matplotlib.figure  # noqa: F401
     except ImportError as error:
         raise MissingMatplotlibError(
             "Plots need matplotlib, which could not be imported. Install the extra "
-            "statsmed[plot], or run: pip install matplotlib"
+            f"statsmed[{extra}], or run: pip install matplotlib"
         ) from error
 
 

@@ -58,8 +58,8 @@ class _Block(NamedTuple):
 
 def plot_diagram(
     ends: tuple[str, str],
-    direct: Sequence[Stated],
-    blocks: Mapping[str, Stated | None],
+    direct: Sequence[Stated] | None,
+    blocks: Mapping[str, Sequence[Stated]],
     ax: Axes | None,
     *,
     beneath: Sequence[Stated] = (),
@@ -69,19 +69,21 @@ def plot_diagram(
     digits: int | None = None,
     note: str = "",
 ) -> Figure:
-    """`ends` are the treatment and the outcome. Each block's box holds the effect through it.
+    """`ends` are the treatment and the outcome. Each block's box holds the effects through it.
 
-    The direct effects stand on their arrow, and a block's `links` on its two. `ordered` joins the
-    blocks by arrows.
+    The direct effects stand on their arrow, of which None has none, and a block's `links` on its
+    two. `ordered` joins the blocks by arrows.
     """
-    named, through = checked_labels(labels), [own for own in blocks.values() if own]
-    decimals = rounding.chosen_digits(digits, (own[2:] for own in (*direct, *through, *beneath)))
+    named, through = checked_labels(labels), [own for each in blocks.values() for own in each]
+    decimals = rounding.chosen_digits(
+        digits, (own[2:] for own in (*(direct or ()), *through, *beneath))
+    )
 
     def name(text: str, width: int) -> str:
         return "\n".join(wrap(term_label(text, named), width))
 
-    def stated(*effects: Stated | None, width: int = _BLOCK_WIDTH) -> str:
-        texts = (_stated(effect_label(e[0], named), *e[1:], decimals, width) for e in effects if e)
+    def stated(*effects: Stated, width: int = _BLOCK_WIDTH) -> str:
+        texts = (_stated(effect_label(e[0], named), *e[1:], decimals, width) for e in effects)
         return "\n".join(texts)
 
     def on_arrows(block: str) -> list[str]:
@@ -95,8 +97,8 @@ def plot_diagram(
     axes.set_axis_off()
     drawing, corner, size = _lay_out(
         (name(ends[0], _END_WIDTH), name(ends[1], _END_WIDTH)),
-        [_Block(name(n, _BLOCK_WIDTH), stated(own), *on_arrows(n)) for n, own in blocks.items()],
-        stated(*direct),
+        [_Block(name(n, _BLOCK_WIDTH), stated(*own), *on_arrows(n)) for n, own in blocks.items()],
+        None if direct is None else stated(*direct),
         [(stated(effect, width=_NOTE_WIDTH), "effect") for effect in beneath]
         + [("\n".join(wrap(text, _NOTE_WIDTH)), "note") for text in notes],
         ordered,
@@ -132,7 +134,7 @@ def _measure(ax: Axes, text: str, look: str) -> Point:
 def _lay_out(
     ends: tuple[str, str],
     blocks: list[_Block],
-    direct: str,
+    direct: str | None,
     beneath: list[tuple[str, str]],
     ordered: bool,
     measure: Measure,
@@ -142,7 +144,7 @@ def _lay_out(
     The blocks and their links share a column, which no slanting arrow enters. The higher a block,
     the farther out its arrows meet the treatment and the outcome, so that no two cross.
     """
-    drawing = _Drawing()
+    drawing, crosses, direct = _Drawing(), direct is not None, direct or ""
 
     def write(x: float, bottom: float, text: str, look: str) -> float:
         height = measure(text, look)[1]
@@ -187,7 +189,7 @@ def _lay_out(
             *first, last = pairwise([at_end, *elbow, (side * half, middle)][::-side])
             drawing.lines += first
             drawing.arrows.append(last)
-    drawing.arrows += [((-inner, 0), (inner, 0))] * bool(direct)
+    drawing.arrows += [((-inner, 0), (inner, 0))] * crosses
 
     floor, width = -end_top - _LINE, 2 * (inner + end_width)
     for text, look in beneath:

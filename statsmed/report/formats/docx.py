@@ -54,7 +54,7 @@ def write(blocks: Iterable[Block]) -> bytes:
                 font = paragraph.add_run(_text(sentence)).font
                 font.highlight_color = WD_COLOR_INDEX.YELLOW if isinstance(sentence, Gap) else None
         elif isinstance(block, Picture):
-            document.add_picture(io.BytesIO(block.png), Inches(min(block.inches, _INCHES)))
+            document.add_picture(io.BytesIO(block.png), Inches(min(block.inches, _INCHES - 0.3)))
             document.paragraphs[-1].paragraph_format.keep_with_next = True
             document.add_paragraph(_text(block.caption), "Caption")
         elif isinstance(block, Code):

@@ -16,22 +16,27 @@ from statsmed.report import rounding
 from statsmed.report.document import Block, Paragraph
 from statsmed.results import choosing, diagram, facts
 from statsmed.results.table import table
-from statsmed.results.words import phrase, worded
+from statsmed.results.words import phrase
 from statsmed.results.writeup.study import MOST, Study, attempt, fits_of, joined, opened, p_text
 
 
 def findings(study: Study) -> Iterator[Block]:
-    quantities = (facts.quantity(study.about, own, study.labels) for own in study.scales)
-    quantity = joined(own[0].lower() + own[1:] for own in quantities)
-    opening = [f"Table {study.counts['Table'] + 1} gives the effects, as the {quantity}."]
+    headings = [scales.heading(study.about, own).lower() for own in study.scales[1:]]
+    quantity = facts.quantity(study.about, study.scales[0], study.labels)
+    further = f", and as the {joined(headings)}" * bool(headings)
+    opening = [
+        f"{study.coming('Table')} gives the effects, as the "
+        f"{quantity[0].lower()}{quantity[1:]}{further}."
+    ]
     if len(study.members) * len(study.comparisons) <= MOST:
         for group, member in study.members.items():
             tests = _tests(member)
             for effects in study.comparisons:
                 yield Paragraph([*opening, *_comparison(study, group, member, effects, tests)])
                 opening = []
-    if sentences := [*opening, *_differences(study)]:
-        yield Paragraph(sentences)
+    yield Paragraph(
+        [*opening, *_differences(study), f"{study.coming('Figure')} shows the effects."]
+    )
     several = study.about.question.n_compared > 1 and not study.about.question.has_dose
     made = table(
         study.result,
@@ -57,23 +62,23 @@ def _comparison(
     study: Study, group: str, member: Any, effects: list[Effect], tests: dict[str, float]
 ) -> Iterator[str]:
     means = "".join(_means(study, member, own) for own in effects if own.role == "total")
-    sentences = [*filter(None, [means]), _effects(study, member, effects)]
+    sentences = [*filter(None, [means]), *_effects(study, member, effects)]
     sentences[0] = study.place(group, effects[0]) + sentences[0]
     yield from (f"{opened(own)}." for own in sentences)
+    yield from _proportions(study, member, effects)
+    for effect in effects:
+        if effect.role == "indirect" and not np.isnan(tests.get(effect.name, np.nan)):
+            yield (
+                f"For {phrase(effect, study.shown, study.labels)}, the test of joint significance "
+                f"of both links gave {p_text(tests[effect.name])}."
+            )
     both = choosing.one_split(study.about.estimand.having("direct", "indirect"), 0)
     other = [own for own in both if own.suffix == effects[0].suffix and own not in effects]
     if study.default and other:
         yield (
-            "Under the other split, with the mediators kept as with treatment and changed without "
-            f"it, {_effects(study, member, other)}."
+            "The total also splits the other way, with the direct effect taken at the mediators' "
+            f"values under treatment. Then {', and '.join(_effects(study, member, other))}."
         )
-    for effect in effects:
-        if effect.role == "indirect" and not np.isnan(tests.get(effect.name, np.nan)):
-            yield (
-                f"For {phrase(effect, study.shown, study.labels)}, the test of no mediation, which "
-                f"needs both links, gave {p_text(tests[effect.name])}."
-            )
-    yield from _proportions(study, member, effects)
 
 
 def _means(study: Study, member: Any, total: Effect) -> str:
@@ -81,14 +86,14 @@ def _means(study: Study, member: Any, total: Effect) -> str:
     digits = study.decimals(member._frame(study.shown, study.alpha, "difference"))
     treated, control = (rounding.typeset(rounding.rounded(own, digits)) for own in means)
     measure = {"rmst": "restricted mean time"}.get(own := scales.measure(study.about), own)
-    worlds = f"under {study.arm(0)}", f"under {study.arm(total.arm)}"
+    worlds = f"with everyone assigned to {study.arm(0)},", f"with {study.arm(total.arm)}"
     if study.about.question.dosing == "shift":
         worlds = "at the doses as they are", "after the shift"
     text = f"the estimated {measure} was {control} {worlds[0]} and {treated} {worlds[1]}"
     return text * bool(means.notna().all())
 
 
-def _effects(study: Study, member: Any, effects: list[Effect]) -> str:
+def _effects(study: Study, member: Any, effects: list[Effect]) -> list[str]:
     view = replace(study.shown, effects=tuple(effects))
     frames = {scale: member._frame(view, study.alpha, scale) for scale in study.scales}
     digits = {s: study.decimals(member._frame(study.shown, study.alpha, s)) for s in study.scales}
@@ -98,7 +103,12 @@ def _effects(study: Study, member: Any, effects: list[Effect]) -> str:
         if np.isnan(frames[study.scales[0]].loc[effect.name, "estimate"]):
             return f"{name} could not be identified"
         first, *others = (
-            study.stated(own.loc[effect.name], digits[scale], scale == study.scales[0])
+            study.stated(
+                own.loc[effect.name],
+                digits[scale],
+                scale == study.scales[0],
+                null=scales.is_ratio(scale),
+            )
             for scale, own in frames.items()
         )
         headings = (scales.heading(study.about, own).lower() for own in study.scales[1:])
@@ -107,7 +117,7 @@ def _effects(study: Study, member: Any, effects: list[Effect]) -> str:
             for what, text in zip(headings, others, strict=True)
         )
 
-    return "; ".join(map(clause, effects))
+    return list(map(clause, effects))
 
 
 def _proportions(study: Study, member: Any, effects: list[Effect]) -> Iterator[str]:
@@ -121,7 +131,7 @@ def _proportions(study: Study, member: Any, effects: list[Effect]) -> Iterator[s
         if np.isnan(row["estimate"]):
             continue
         if not row["bounded"]:
-            yield "The total effect's interval includes no effect, so we give no proportion of it."
+            yield "The total effect's interval includes zero, so we give no proportion of it."
             return
         if row["opposite_signs"]:
             yield opened(
@@ -177,12 +187,10 @@ def _figures(study: Study) -> Iterator[Block]:
 def _diagrams(study: Study, group: str, member: Any, arms: list[str]) -> Iterator[Block]:
     about, scale, alpha = study.about, study.scales[0], study.alpha
     links = attempt(lambda: member._links_shown(alpha))
-    own = next(iter(study.shown.having("indirect", "block")), None)
-    averaged = own is not None and own.name not in about.estimand.names
-    split = "average" if averaged else 0 if own is not None and own.split == 0 else 1
     for arm in arms:
-        view = diagram.diagram_effects(about, split, arm)
-        frame, named = member._frame(view, alpha, scale), worded(study.labels, study.words, view)
+        own = tuple(each for each in study.shown.effects if about.levels[each.arm] == arm)
+        view = replace(study.shown, effects=own)
+        frame, named = member._frame(view, alpha, scale), study.named
         figure = diagram.plot_diagram(
             frame, view, about, links, None, scale, alpha, named, study.digits
         )
@@ -212,10 +220,11 @@ def _balance(study: Study) -> Iterator[Block]:
     if len(steps := steps.dropna(subset="ess")):
         least = steps.iloc[steps["ess"].argmin()]
         sentences.append(
-            f"The smallest effective sample size was {least['ess']:,.0f} of {least['rows']:,}."
+            f"The smallest effective sample size was {least['ess']:,.0f}, among "
+            f"{least['rows']:,} weighted rows."
         )
-    yield Paragraph(sentences)
-    few = len(study.members) <= MOST and len(wanted) <= 3 * MOST and len(terms)
+    few = len(study.members) <= MOST and len(wanted) <= 3 * MOST and len(terms) > 0
+    yield Paragraph([*sentences, f"{study.coming('Figure')} shows the balance." * few])
     for group, member in study.members.items() if few else ():
         first = fits_of(member)[0]
         figure = first.plot_balance(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from statsmed.fitting.record import Method
 from statsmed.report.document import Block, Gap, Heading, Paragraph
+from statsmed.report.labels import arm_label
 from statsmed.results import facts
 from statsmed.results.writeup.study import Study, joined
 from statsmed.weights.cbps import BalancingScores
@@ -37,8 +38,14 @@ _ESTIMANDS = {
     ),
 }
 _SPLITS = {
-    1: ("without", "with"),
-    0: ("with", "without"),
+    "direct": (
+        "The direct effect is that of the treatment if each person's mediators stayed as they "
+        "would be {} it."
+    ),
+    "indirect": (
+        "The indirect effect is that of the change that the treatment makes in the mediators, "
+        "were everyone {} the treatment."
+    ),
 }
 
 
@@ -62,8 +69,9 @@ def methods(study: Study) -> Iterator[Block]:
 
 def _question(study: Study) -> Iterator[str]:
     about, question = study.about, study.about.question
-    arms = joined(study.arm(j) for j in sorted({own.arm for own in study.shown.effects}))
-    compared = facts.compared(question) if question.has_dose else f"{arms} against {study.arm(0)}"
+    arms = [arm_label(about.levels[own.arm], study.labels) for own in study.shown.effects]
+    compared = f"{joined(dict.fromkeys(arms))} against {arm_label(about.levels[0], study.labels)}"
+    compared = facts.compared(question) if question.has_dose else compared
     what, source = _ESTIMANDS[question.kind]
     yield (
         f"We estimated the total effect of {study.treatment} ({compared}) on {study.outcome}, and "
@@ -76,13 +84,11 @@ def _question(study: Study) -> Iterator[str]:
         )
     if question.kind == "four-way":
         yield f"The mediator's reference value was {question.levels[0]}."
-    if len(splits := {own.split for own in study.shown.having("indirect")} - {None}) == 1:
-        direct, indirect = _SPLITS[splits.pop() or 0]
-        yield (
-            f"The direct effect keeps the mediators as they would be {direct} treatment, and the "
-            f"indirect effect is that of changing them, {indirect} treatment."
-        )
-        yield "Treatment here means the change of dose." * question.has_dose
+    for role, text in _SPLITS.items():
+        if len(splits := {own.split for own in study.shown.effects if own.role == role}) == 1:
+            split = splits.pop()
+            yield "" if split is None else text.format(("without", "with")[split])
+    yield "Treatment here means the change of dose." * question.has_dose
     if (own := about.survival) is not None:
         unit = "days" if own.elapsed else study.labels.get(facts.TIME_UNIT, "")
         measure = "risk by" if own.measure == "risk" else "mean time free of the event up to"
@@ -102,6 +108,10 @@ def _population(study: Study) -> Iterator[str]:
     about, question = study.about, study.about.question
     covariates = study.names(about.covariates)
     yield f"We adjusted for {covariates}." if covariates else "We adjusted for no covariates."
+    # A label for a whole term would hide its shape.
+    for term in (*about.covariates, *about.mediators):
+        if "(" in term and term in study.labels:
+            yield f"We entered {study.labels[term]} as {term}."
     if (fixed := about.fixed_effects) is not None:
         yield f"Fixed effects were included for {study.names(fixed.names)}."
         left = f"Groups that {fixed.lack} were left out, so the effects describe the others."
@@ -160,7 +170,7 @@ def _regressions(study: Study, method: Method) -> Iterator[str]:
         yield "The estimates are weighted means of the outcome, with no outcome regression."
     elif method.model.learns:
         text = method.model.describe().replace(
-            "(auto)", "(an adaptive learner of curves and products)"
+            "(auto)", "(with curves and interactions chosen from the data)"
         )
         yield f"The weights were combined with {text} {study.cite('Chernozhukov and others 2018')}."
     elif method.estimator == "eif":
@@ -201,5 +211,5 @@ def _intervals(study: Study) -> Iterator[str]:
             f" with Satterthwaite's degrees of freedom {study.cite('Bell and McCaffrey 2002')}"
         )
     yield f"The {facts.level(study.alpha)} confidence intervals (CI) use {errors} and {quantiles}."
-    floor = "A model of the outcome's variance guarded them against skewed or rare outcomes."
+    floor = "For a skewed or rare outcome, a model of its variance sets a floor to the errors."
     yield floor * record.fit.method.floor

@@ -19,13 +19,13 @@ from statsmed.report.labels import effect_label
 from statsmed.report.rounding import typeset
 from statsmed.results.sensitivity import benchmark_label
 from statsmed.results.words import phrase, worded
-from statsmed.results.writeup.study import MOST, Study, attempt, fits_of, joined, opened
+from statsmed.results.writeup.study import MOST, Study, attempt, fits_of, opened
 
 _COLUMNS = {
     "robustness_value": ("Robustness value", "{:.1%}"),
-    "robustness_value_ci": ("for the CI", "{:.1%}"),
+    "robustness_value_ci": ("Robustness value, CI", "{:.1%}"),
     "e_value": ("E-value", "{:.2f}"),
-    "e_value_ci": ("for the CI", "{:.2f}"),
+    "e_value_ci": ("E-value, CI", "{:.2f}"),
     "rho": ("Error correlation", "{:.2f}"),
 }
 _LEADS: dict[type, str] = {
@@ -58,7 +58,9 @@ def _strengths(study: Study, member: Any) -> _Strengths:
     frame = member._frame(study.shown, study.alpha, "difference").dropna(subset="estimate")
     for part in parts:
         frame = frame if part is None else frame.join(part.filter(list(_COLUMNS)))
-    marks = bounds.benchmark_frame(study.alpha) if bounds and bounds.strengths else None
+    marks = None
+    if bounds and bounds.strengths:
+        marks = bounds.benchmark_frame(study.alpha).assign(exceeds=bounds._exceeding("difference"))
     own = {note for record in member._records for note in record.notes}
     return _Strengths(
         frame, marks, tuple(n for n in bounds.notes if n not in own) if bounds else ()
@@ -86,6 +88,10 @@ def sensitivity(study: Study) -> Iterator[Block]:
     yield Paragraph(
         [
             *verdicts[: 2 * MOST],
+            f"{study.coming('Table')} has the figures."
+            * any(
+                own.frame.filter(list(_COLUMNS)).notna().any(axis=None) for own in found.values()
+            ),
             Gap("name any confounder that you suspect, and say how strong it could be."),
         ]
     )
@@ -113,47 +119,50 @@ def sensitivity(study: Study) -> Iterator[Block]:
 
 def _verdict(study: Study, group: str, effect: Effect, found: _Strengths) -> str:
     row, name = found.frame.loc[effect.name], phrase(effect, study.shown, study.labels)
-    place = study.place(group, effect)
-    if row["ci_lower"] <= 0 <= row["ci_upper"]:
-        return opened(
-            f"{place}the interval of {name} includes no effect even without hidden confounding."
-        )
     cause = "the treatment" if effect.role == "total" else "the mediators"
-    if not np.isnan(row.get("robustness_value", np.nan)):
-        strength = (
-            f"it accounted for {row['robustness_value']:.1%} of both the outcome's residual "
-            "variance and the mean squared weight, and could bring its interval to no effect at "
-            f"{row['robustness_value_ci']:.1%}"
+    text = f"a hidden confounder of {cause} and the outcome could explain away {name} if"
+    if row["ci_lower"] <= 0 <= row["ci_upper"]:
+        text = f"the interval of {name} includes zero even without hidden confounding"
+    elif not np.isnan(row.get("robustness_value", np.nan)):
+        text += (
+            f" it had a strength of {row['robustness_value']:.1%} in both of its links, and "
+            f"{row['robustness_value_ci']:.1%} could bring the interval to zero"
         )
     elif not np.isnan(row.get("e_value", np.nan)):
         about = "about " * (not scales.has_ratio_bound(study.about))
-        strength = (
-            f"both of its links had risk ratios of {about}{row['e_value']:.2f}, and could bring "
-            f"its interval to no effect at {about}{row['e_value_ci']:.2f}"
+        text += (
+            f" both of its links had risk ratios of {about}{row['e_value']:.2f}, and "
+            f"{about}{row['e_value_ci']:.2f} could bring the interval to zero"
         )
     else:
         return ""
     marks = []
     if found.benchmarks is not None and effect.name in found.benchmarks.index.unique("effect"):
         for key, own in found.benchmarks.xs(effect.name, level="effect").iterrows():
-            outcome = (
-                "could remove it" if own["lower"] <= 0 <= own["upper"] else "could not remove it"
-            )
-            if own["ci_lower"] <= 0 <= own["ci_upper"] and "not" in outcome:
-                outcome = "could bring only its interval to no effect"
-            marks.append(f"one as strong as {benchmark_label(key, study.labels)} {outcome}")
-    return opened(
-        f"{place}a hidden confounder of {cause} and the outcome could explain away {name} if "
-        f"{strength}{f'; {joined(marks)}' * bool(marks)}."
-    )
+            marks.append(f"as strong as {benchmark_label(key, study.labels)} {_power(own, row)}")
+    further = f"; a confounder {', and one '.join(marks)}" * bool(marks)
+    return opened(f"{study.place(group, effect)}{text}{further}.")
+
+
+def _power(bounds: pd.Series, estimate: pd.Series) -> str:
+    """What a benchmark could do."""
+    if bounds["lower"] <= 0 <= bounds["upper"]:
+        return "could bring the estimate to zero"
+    if bounds["exceeds"]:
+        return "cannot be judged, since leaving that out moves the estimate beyond its bound"
+    lost = bounds["ci_lower"] <= 0 <= bounds["ci_upper"]
+    if lost and estimate["ci_lower"] * estimate["ci_upper"] > 0:
+        return "could bring the interval to zero, but not the estimate"
+    return "could not bring the estimate to zero"
 
 
 def _legend(study: Study, columns: list[str]) -> Iterator[str]:
     if "robustness_value" in columns:
         yield (
-            "Robustness value: the share of the outcome's residual variance that a confounder of "
-            "mediators and outcome must explain, if it also accounts for that share of the mean "
-            f"squared weight {study.cite('Chernozhukov and others 2022')}."
+            "Robustness value: the strength that a confounder needs in both links. With the "
+            "outcome, that is the share of residual variance that it explains; with the mediators, "
+            "the share of the effective sample size that balancing it would cost "
+            f"{study.cite('Chernozhukov and others 2022')}."
         )
     if "e_value" in columns:
         yield (
@@ -169,6 +178,7 @@ def _legend(study: Study, columns: list[str]) -> Iterator[str]:
             "the outcome at which the effect vanishes "
             f"{study.cite('Imai, Keele and Yamamoto 2010')}."
         )
+    yield "CI: the same, to bring the confidence interval to zero."
     yield "None of these covers a confounder that the treatment affects" + (
         ", or surrogates that miss part of the effect."
         if study.about.question.kind == "surrogate"

@@ -21,18 +21,19 @@ from statsmed.numerics.linalg import Array
 from statsmed.report import rounding
 from statsmed.report.document import Block, Gap, Paragraph
 from statsmed.report.grid import Cell, Estimate, Grid, Rows
-from statsmed.results.writeup.study import Study, fits_of, joined
+from statsmed.results.writeup.study import Study, fits_of
 
 _MOST_LEVELS = 12
 
 
 def sample(study: Study) -> Iterator[Block]:
     about, arms = study.about, _arms(study)
-    sizes = joined(f"{size:,} in {arm}" for arm, size in zip(arms, about.arm_sizes, strict=False))
+    sizes = "; ".join(f"{arm}: {size:,}" for arm, size in zip(arms, about.arm_sizes, strict=False))
     lost = f", after {about.n_dropped:,} with missing values were left out" * bool(about.n_dropped)
     yield Paragraph(
         [
-            f"The analysis used {counted(about.nobs, 'row')}{f' ({sizes})' * bool(arms)}{lost}.",
+            f"The analysis used {counted(about.nobs, 'row')}{f' ({sizes})' * bool(arms)}{lost}; "
+            f"see {study.coming('Table')}.",
             Gap("add any exclusions that were made before this analysis."),
         ]
     )
@@ -41,6 +42,7 @@ def sample(study: Study) -> Iterator[Block]:
     if any(own._design is None for own in models):
         yield Paragraph([Gap("add baseline traits. This result does not hold the rows.")])
     elif (traits := _traits(study, models)).rows:
+        yield Paragraph([f"{study.coming('Table')} describes those rows at baseline."])
         yield study.table(traits, "Baseline traits, before weighting")
 
 
@@ -73,7 +75,8 @@ def _rows(study: Study) -> Grid:
     if about.survival:
         fates = "had the event", "had a competing event", "censored before the horizon"
         for fate, counts in zip(fates, zip(*about.survival.counts, strict=True), strict=False):
-            add(f"\N{EM SPACE}{fate}", counts)
+            complete = ", among rows with mediators" * bool(about.question.losing_mediators)
+            add(f"\N{EM SPACE}{fate}{complete}", counts)
     return Grid(rows, ["", *arms, "All"])
 
 
@@ -117,12 +120,11 @@ def _terms(design: Design) -> pd.DataFrame:
 
 def _positions(design: Design) -> Array:
     """Each row's arm, or its dose."""
-    sample, basis, question = design.sample, design.sample.basis, design.labels.question
+    sample, question = design.sample, design.labels.question
     if not question.dosing:
         return np.repeat(np.arange(len(sample.cells)), sample.cells.sum(axis=1))
-    own = [j for j, n in enumerate(basis.names) if design.origins[n][1:] == (question.treatment,)]
-    values = basis.values(np.array(own)).round(9)
-    return values[:, 0] if question.has_dose else values @ (1 + np.arange(len(own)))
+    values = design.treatment_terms().round(9)
+    return values[:, 0] if question.has_dose else values @ (1 + np.arange(values.shape[1]))
 
 
 def _traits(study: Study, models: list[Any]) -> Grid:
@@ -167,6 +169,6 @@ def _trait(study: Study, name: str, values: pd.Series, masks: list[Array]) -> It
         yield [f"{label}, distinct values", *(f"{values[own].nunique():,}" for own in masks)]
         return
     marks = coded.levels in ((0, 1), (False, True))
-    for code, level in list(enumerate(coded.levels))[marks:]:
+    for code, level in list(enumerate(coded.levels))[len(coded.levels) == 2 :]:
         text = label if marks else study.labels.get(f"{name}[T.{level}]", f"{label}: {level}")
         yield [text, *(f"{(coded.codes[own] == code).mean():.1%}" for own in masks)]

@@ -147,13 +147,25 @@ class Study:
     def decimals(self, frame: pd.DataFrame) -> int:
         return rounding.chosen_digits(self.digits, frame[["ci_lower", "ci_upper"]].to_numpy())
 
-    def stated(self, row: Any, digits: int, level: bool = True, unit: str = "") -> str:
-        """As in "0.43 (95% CI 0.19 to 0.68)"."""
-        estimate, lower, upper = (
-            rounding.typeset(rounding.rounded(row[name], digits)) + unit
-            for name in ("estimate", "ci_lower", "ci_upper")
-        )
-        return f"{estimate} ({f'{facts.level(self.alpha)} CI ' * level}{lower} to {upper})"
+    def stated(
+        self, row: Any, digits: int, level: bool = True, unit: str = "", null: float = 0
+    ) -> str:
+        """As in "0.43 (95% CI 0.19 to 0.68)". A limit gets the digits that tell it from `null`."""
+
+        def limit(value: float) -> str:
+            texts = (rounding.rounded(value, digits + more) for more in range(3))
+            return next(
+                (own for own in texts if own == "n/a" or float(own) != null),
+                rounding.rounded(value, digits),
+            )
+
+        lower, upper = limit(row["ci_lower"]), limit(row["ci_upper"])
+        interval = f"{f'{facts.level(self.alpha)} CI ' * level}{lower}{unit} to {upper}{unit}"
+        return rounding.typeset(f"{rounding.rounded(row['estimate'], digits)}{unit} ({interval})")
+
+    def coming(self, kind: str, ahead: int = 1) -> str:
+        """The name of the next table or figure."""
+        return f"{kind} {self.counts[kind] + ahead}"
 
     def cite(self, *works: str) -> str:
         self.cited.update(WORKS[own] for own in works)

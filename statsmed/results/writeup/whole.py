@@ -75,14 +75,13 @@ class WrittenUp(Estimated):
             )
         check_alpha(alpha)
         check_flag("words", words)
-        canvas.require_matplotlib()
+        canvas.require_matplotlib("report")
         if suffix == ".docx":
             docx.require_docx()
         about = self._labels
         named = facts.read_labels(labels, about, groups=self._keys())
-        if (event := facts.time_and_event(about)[1]) and about.outcome not in named:
-            cause = about.outcome.removesuffix(")").partition(", cause=")[2]
-            named[about.outcome] = named.get(event, event) + f" = {cause}" * bool(cause)
+        if event := facts.time_and_event(about)[1]:
+            named.setdefault(event, event)
         shown = choosing.choose(about.estimand, effects, arm, choosing.usual(about.estimand))
         wanted = self._usual_scales(alpha) if scale is None else texts("scale", scale) or [""]
         study = Study(self, shown, effects is None, named, words, wanted, alpha, digits, benchmark)
@@ -125,7 +124,7 @@ def _reproduction(study: Study) -> Iterator[Block]:
     yield Paragraph(
         [
             text,
-            "In this call, data and any other bare name stand for your own objects.",
+            "In the call, data and any other bare name stand for the data that were analysed.",
             Gap("no seed was set. Fit again with rng=, or a rerun will differ.")
             if unseeded
             else "",
@@ -135,6 +134,6 @@ def _reproduction(study: Study) -> Iterator[Block]:
     yield Code(pooling.format(call))
     if fit.recipe is not None:
         yield Paragraph(
-            ["mediate() may improve. This call gives the same numbers in every release:"]
+            ["This call spells out the method, and gives the same numbers in later releases:"]
         )
         yield Code(pooling.format(fit.recipe.call))
