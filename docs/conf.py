@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,10 @@ html_math_renderer = "mathml"
 
 def write_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers set MathML themselves, so formulas need no script from the internet."""
-    writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    markup = tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
+    # Some browsers leave no space around a function's name.
+    spaced = r'<mspace width="0.17em"/>\1<mspace width="0.17em"/>'
+    writer.body.append(re.sub(r"(<mi>(?:log|exp)</mi>)", spaced, markup))
     raise nodes.SkipNode
 
 

@@ -15,6 +15,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -234,6 +235,18 @@ def learner_rows() -> Iterator[Row]:
         smaller = seconds
 
 
+def mediate_rows() -> Iterator[Row]:
+    for size, repeats in ("1e3", 3), ("1e5", 1):
+        data = make_data(int(float(size)))
+        call = partial(
+            statsmed.mediate, f"y ~ {covariates(data)}", data, treatment="d", mediators="m"
+        )
+        works = (lambda own=call: own().summary(), lambda own=data: analysis(own).summary())
+        yield Row(
+            f"`mediate()` and its summary, n = {size}", "fit()", *fastest(*works, repeats=repeats)
+        )
+
+
 def tuning_rows() -> Iterator[Row]:
     design = statsmed.simulation.wong_chan(500, "B")
     model = design.model(design.sample(0))
@@ -425,6 +438,7 @@ ROWS = {
     "summaries": summary_rows,
     "panels": panel_rows,
     "learners": learner_rows,
+    "mediate": mediate_rows,
     "tuning": tuning_rows,
     "cbps": cbps_rows,
     "bootstrap": bootstrap_rows,

@@ -34,9 +34,10 @@ def read_choice(
     arm: Any,
     labels: Any,
     words: bool,
-    unidentified: bool,
+    unidentified: bool | None,
 ) -> tuple[Estimand, dict[str, str]]:
     """The effects that get panels, and their labels. A user's own Axes are each to be filled."""
+    unidentified = effects is not None if unidentified is None else unidentified
     check_flag("unidentified", unidentified)
     estimand = about.estimand
     shown = choosing.choose(
@@ -116,5 +117,5 @@ class ModeratedResults:
         The options are as for `MediationResults.plot_curve`.
         """
         estimates, about = self._estimates, self._labels
-        shown, named = read_choice(estimates, about, ax, effects, arm, labels, words, False)
+        shown, named = read_choice(estimates, about, ax, effects, arm, labels, words, None)
         return plot(estimates, about, shown, "moderator", ax, named, alpha, (xlabel, ylabel))

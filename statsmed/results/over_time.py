@@ -81,7 +81,7 @@ class TimeResults:
         along: str | None = None,
         arm: Any = None,
         words: bool = False,
-        unidentified: bool = False,
+        unidentified: bool | None = None,
         xlabel: str | None = None,
         ylabel: str | None = None,
     ) -> Figure:
@@ -103,7 +103,7 @@ class TimeResults:
         along : {"time", "dose", "moderator"}, optional
             As for `curve`. Along a dose or a moderator there is no panel of means.
         arm, words, unidentified
-            As for `statsmed.table`.
+            As for `statsmed.table`. By default, an unidentified effect is shown only if named.
         xlabel, ylabel : str, optional
             Over time, `ylabel` is that of the means.
         """
