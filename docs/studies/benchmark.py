@@ -427,6 +427,8 @@ def screen_rows() -> Iterator[Row]:
 
 
 ROWS = {
+    # First, since the memory that it reports includes this process.
+    "dask": dask_rows,
     "fit": fit_rows,
     "calibration": calibration_rows,
     "cvxpy": cvxpy_rows,
@@ -443,7 +445,6 @@ ROWS = {
     "cbps": cbps_rows,
     "bootstrap": bootstrap_rows,
     "screen": screen_rows,
-    "dask": dask_rows,
     "scaling": scaling_rows,
 }
 

@@ -46,9 +46,14 @@ def gram(matrix: Array, weights: Array | None = None) -> Array:
     if len(blocks) == 1:
         return (matrix.T if weights is None else matrix.T * weights) @ matrix
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    # One buffer, since a Dask worker hands every freed block back to the system.
+    buffer = np.empty_like(matrix[blocks[0]].T, dtype=float)
     for rows in blocks:
         block = matrix[rows]
-        total += (block.T if weights is None else block.T * weights[rows]) @ block
+        if weights is None:
+            total += block.T @ block
+        else:
+            total += np.multiply(block.T, weights[rows], out=buffer[:, : len(block)]) @ block
     return total
 
 
@@ -182,9 +187,11 @@ class Projection:
 
     def leverages(self) -> Array:
         matrix = self.matrix[self.rows]
-        squares = np.empty(len(matrix))
-        for rows in row_blocks(matrix):
-            whitened = self.root.T @ matrix[rows].T
+        squares, blocks = np.empty(len(matrix)), row_blocks(matrix)
+        buffer = np.empty((self.root.shape[1], len(matrix[blocks[0]]) if blocks else 0))
+        for rows in blocks:
+            block = matrix[rows]
+            whitened = np.matmul(self.root.T, block.T, out=buffer[:, : len(block)])
             np.einsum("ij,ij->j", whitened, whitened, out=squares[rows])
         return np.multiply(squares, self.weights, out=squares)
 

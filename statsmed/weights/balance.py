@@ -58,13 +58,15 @@ def balance(
     entries: list[tuple[int, str, float, float, list[float]]] = []
     rows = [sample.rows(step.group) for step in estimand.steps]
     correlators = _correlators(sample, estimand, weights)
+    centred, scratch = np.empty((2, len(sample)))
     for term in terms:
         name, blocks, values, _ = term
         centre, last = sample.population @ values, max(blocks, default=0)
-        centred = values - centre
-        negligible = 1e-9 * np.abs(centred).max() + 1e-14 * np.abs(values).max()
+        ends = np.array([values.min(), values.max()])
+        negligible = 1e-9 * np.abs(ends - centre).max() + 1e-14 * np.abs(ends).max()
+        np.subtract(values, centre, out=centred)
         for position, own in weights.items():
-            step, target = estimand.steps[position], 0.0
+            step, target = estimand.steps[position], np.zeros(())
             # A product of blocks with different parents has no target.
             if last > step.blocks or (step.shifted in blocks and len(blocks) > 1):
                 continue
@@ -79,7 +81,7 @@ def balance(
                 )
             part, base = centred[rows[position]], sample.base(rows[position])
             gaps = np.abs([base @ part - target, own @ part - target])
-            deviation = _deviation(part, base)
+            deviation = _deviation(part, base, scratch[: len(part)])
             if deviation > negligible:
                 before, after = gaps / deviation
             else:
@@ -164,8 +166,9 @@ def _correlators(
     }
 
 
-def _deviation(values: Array, base: Array) -> float:
-    return np.sqrt(base @ (values - base @ values) ** 2 / (1 - base @ base))
+def _deviation(values: Array, base: Array, scratch: Array) -> float:
+    np.subtract(values, base @ values, out=scratch)
+    return np.sqrt(base @ np.square(scratch, out=scratch) / (1 - base @ base))
 
 
 def basis_terms(basis: Basis) -> Iterator[TermValues]:
