@@ -472,9 +472,14 @@ class MediationModel(Saveable, Model):
                 note.prefixed(self._warning_prefix).emit()
         return MediationResults(self, record)
 
-    def _as_ipw(self, results: MediationResults, options: dict[str, Any]) -> MediationResults:
-        arguments = keywords(type(self).fit, {**options, "estimator": "ipw"}, self.nobs)
+    def _as_ipw(
+        self, results: MediationResults, options: dict[str, Any] | None = None
+    ) -> MediationResults:
+        """`options` are those of the fit, without which the call is unknown."""
         fitted = self._announced(assemble.as_ipw(results._record))
+        if options is None:
+            return fitted
+        arguments = keywords(type(self).fit, {**options, "estimator": "ipw"}, self.nobs)
         return fitted._with_fit(call=self._written("fit", arguments))
 
 

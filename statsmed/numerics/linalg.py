@@ -43,7 +43,7 @@ def vector_blocks(vector: Array) -> list[slice]:
 def gram(matrix: Array, weights: Array | None = None) -> Array:
     """X' diag(weights) X, without a copy of X."""
     blocks = row_blocks(matrix)
-    if len(blocks) == 1:
+    if len(blocks) <= 1:
         return (matrix.T if weights is None else matrix.T * weights) @ matrix
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
     # One buffer, since a Dask worker hands every freed block back to the system.

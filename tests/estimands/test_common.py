@@ -322,9 +322,7 @@ def test_every_analysis_works_or_says_why_not(question, kind, options):
         # It rejects wherever the t test clearly does.
         assert (own[result.pvalues[own.index] < 0.003] < 0.05).all()
     bounds = unless_refused(
-        estimand in ("controlled", "surrogate")
-        or question in SETTINGS
-        or "horizon" in QUESTIONS[question],
+        estimand in ("controlled", "surrogate") or question in SETTINGS,
         lambda: result.sensitivity(0, 0, benchmark="x1"),
     )
     if bounds is not None:

@@ -87,7 +87,8 @@ def test_shards_agree_with_the_fit_in_memory(case):
     kind, formula, call, options = CASES[case]
     expected = build(DATA, kind, formula, **call).fit(**options)
     result = sharded(DATA, kind, formula, **call).fit(**options)
-    assert_close(result, expected)
+    # In shards this small, six deals moved the doses' effects by 0.06 to 0.21 standard errors.
+    assert_close(result, expected, 0.25 if case == "doses" else 0.1)
     assert result.cov_kwds == expected.cov_kwds
     ours, theirs = (dict(own.summary().tables[0].data) for own in (result, expected))
     assert ours.pop("Shards:").startswith("3,") and ours == theirs
@@ -185,7 +186,8 @@ def test_a_level_too_rare_for_a_shard_is_named(term, named):
     data = DATA.assign(rare=DATA.group.replace("a", "d").mask(few, "a"), flag=few * 1, some=some)
     with pytest.warns(statsmed.DataWarning, match=f"Too rare.*{named}"):
         result = sharded(data, formula=f"y ~ x1 + {term}").fit()
-    assert_close(result, build(data, formula=f"y ~ x1 + {term}").fit(tolerance="stable"))
+    # The merged rows are not adjusted for their own level.
+    assert_close(result, build(data, formula=f"y ~ x1 + {term}").fit(tolerance="stable"), 0.15)
 
 
 def test_a_common_level_that_an_arm_lacks_is_still_an_error():

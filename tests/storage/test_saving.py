@@ -285,8 +285,7 @@ def test_a_file_names_one_function_and_no_module_path(examples, name):
     assert calls == ["STACK_GLOBAL"]
     assert [text for code, text in operations if "UNICODE" in code][:2] == ["statsmed", "restore"]
     # Notes and the explicit call show the user these calls, as text.
-    for call in b"statsmed.mediate(", b"statsmed.MinimalWeightsMediation.from_formula(":
-        content = content.replace(call, b"")
+    content = re.sub(rb"statsmed\.(mediate|\w+Mediation\.from_formula)\(", b"", content)
     for word in (b"statsmed.", b"numpy", b"pandas", b"patsy", b"statsmodels"):
         assert word not in content
 

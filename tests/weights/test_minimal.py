@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from samples import EFFECTS, MEANS, MODELS, assert_same, build, draw
 
@@ -123,6 +123,7 @@ def test_unconstrained_quadratic_weights_are_regression_imputation(seed):
 
 @settings(max_examples=10)
 @given(seeds, st.sampled_from(MODELS[:3]))
+@example(600, MODELS[0])  # an outlier in the cube
 def test_the_eif_estimator_with_an_outcome_basis_of_its_own(seed, kind):
     data = draw(seed=seed).assign(cube=lambda d: d.m**3)
     result = build(data, kind, outcome_covariates="x1 + w", outcome_mediators="m + cube").fit()

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from statsmed._options import listed
 from statsmed.data import dtypes
@@ -61,10 +63,12 @@ def _columns(values: Any) -> Array:
 def _is_derived(columns: Array, mediators: Array, baseline: list[Array]) -> bool:
     """Whether columns made by hand, as arrays must be, are curves in or products of `mediators`."""
     spread = columns.var(axis=0)
-    for mediator in mediators.T[1:]:
+    # Ranks too, since one outlier can hold most of a power's variance.
+    for mediator, own in product(mediators.T[1:], (columns, rankdata(columns, axis=0))):
         # In the mediator's order, a curve in it takes small steps, and noise does not.
-        steps = np.diff(columns[np.argsort(mediator)], axis=0) ** 2
-        if (np.maximum(steps.mean(axis=0) / 25, np.median(steps, axis=0)) <= spread / 100).all():
+        steps = np.diff(own[np.argsort(mediator)], axis=0) ** 2
+        sizes = np.maximum(steps.mean(axis=0) / 25, np.median(steps, axis=0))
+        if (sizes <= own.var(axis=0) / 100).all():
             return True
     factors = np.column_stack([mediators, *baseline])
     if 2 * mediators.shape[1] * factors.shape[1] < len(columns):
