@@ -43,7 +43,7 @@ class Dealing:
         if not self.unit:
             return lots
         labels = frames.hashed(part, self.unit)
-        pieces = self.pieces.reindex(labels, fill_value=1).to_numpy(np.uint64)
+        pieces = self._pieces_of(labels)
         free = (pieces >= self.count) | part[list(self.unit)].isna().any(axis=1).to_numpy()
         return np.where(free, lots, frames.mixed(labels, lots % pieces, self.seed))
 
@@ -51,7 +51,14 @@ class Dealing:
         """For each row, whether other shards may have rows with its label of `way`."""
         if not set(way) >= set(self.unit):
             return np.ones(len(part), dtype=bool)
-        return self.pieces.index.get_indexer(frames.hashed(part, self.unit)) >= 0
+        return self._pieces_of(frames.hashed(part, self.unit)) > 1
+
+    def _pieces_of(self, labels: Array) -> Array:
+        """By a search of sorted labels, since threads cannot share a pandas index's lookups."""
+        known = np.append(self.pieces.index.to_numpy(np.uint64), np.uint64(2**64 - 1))
+        counts = np.append(self.pieces.to_numpy(np.uint64), np.uint64(1))
+        places = known.searchsorted(labels)
+        return np.where(known[places] == labels, counts[places], np.uint64(1))
 
 
 def fixed_ways(spec: Specification) -> tuple[Way, ...]:
@@ -103,4 +110,4 @@ def deal(
     n_labels, sizes = found.get(unit, (0, pd.Series(dtype=int)))
     if clusters is None:
         clusters = (unit,) * int(n_labels >= FEW_CLUSTERS)
-    return Dealing(count, seed, unit, (sizes // piece).astype(int), fixed, clusters)
+    return Dealing(count, seed, unit, (sizes // piece).astype(int).sort_index(), fixed, clusters)
