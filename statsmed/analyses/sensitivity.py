@@ -124,26 +124,32 @@ def bias_scales(
     return [BiasScale.of(step, model, response) if step else None for step in steps]
 
 
-def _unsharpened(weighting: Weighting) -> Weighting:
+def _unsharpened(weighting: Weighting) -> tuple[Weighting, list[Note]]:
     """Sharp weights are smoother than the true ones, whose mean square the bound needs.
 
     Exact entropy weights serve where they are steady, and else those that regression implies.
     """
     problem = weighting.sample, weighting.estimand
     steady = MinimalWeights("entropy", True, rule="stable").weigh(*problem)
-    return ImpliedWeights().weigh(*problem) if steady.relaxed else steady
+    if not steady.relaxed:
+        return steady, []
+    text = (
+        "The arms overlap too little for steady exact weights, so these bounds use those that "
+        "regression implies, and err on the narrow side."
+    )
+    return ImpliedWeights().weigh(*problem), [Note(text)]
 
 
 def bound(record: Record) -> Bounds:
-    fit, weighting = record.fit, record.estimate.weighting
+    fit, weighting, notes = record.fit, record.estimate.weighting, record.notes
     if getattr(fit.method.scheme, "rule", None) == "sharp":
-        weighting = _unsharpened(weighting)
+        weighting, remarks = _unsharpened(weighting)
+        notes += remarks
     scales = bias_scales(weighting, fit.method.model, record.estimate.response)
     blank = np.zeros(len(weighting.sample))
     scores = record.sandwich.scores(
         np.array([s.influence(weighting) if s else blank for s in scales])
     )
-    notes = record.notes
     if weighting.relaxed or any(report.clipped for report in fit.reports):
         text = "Tolerances and trimming shrink the weights, so these bounds err on the narrow side."
         notes.append(Note(text))

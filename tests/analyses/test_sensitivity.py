@@ -431,6 +431,7 @@ def test_the_correlation_needs_one_continuous_mediator_and_outcome(call):
         build(DATA, **call).fit().error_correlation()
 
 
+@pytest.mark.filterwarnings("ignore::statsmed.OverlapWarning")
 def test_the_bounds_of_mediate_are_not_narrowed_by_its_smooth_weights():
     data, call = confounded(4000, 0, 1.2), {"treatment": "d", "mediators": "m"}
     safe, linear = statsmed.mediate("y ~ x1", data, **call), build(data, MODELS[3], "y ~ x1").fit()
@@ -438,3 +439,6 @@ def test_the_bounds_of_mediate_are_not_narrowed_by_its_smooth_weights():
     truth = np.sqrt(1.5 * np.exp(1.2**2 / 2))
     assert_allclose(safe.sensitivity().scales, truth, rtol=0.04)
     assert (linear.sensitivity().scales < 0.95 * truth).all()
+    apart = statsmed.mediate("y ~ x1", confounded(300, 0, 2.5), **call)
+    said = ["narrow side" in " ".join(own.sensitivity().summary().notes) for own in (safe, apart)]
+    assert said == [False, True]
