@@ -137,6 +137,11 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from error
 
 
+def whole_seed(rng: Seed) -> int:
+    """A number, which a call can show and a worker can be sent."""
+    return int(rng if isinstance(rng, numbers.Integral) else generator(rng).integers(2**31))
+
+
 def strict_keywords(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Answer a misspelt keyword with the nearest right one."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]

@@ -23,10 +23,10 @@ def _series(estimand: Estimand, along: str) -> dict[str, Array]:
         raise NotApplicableError(f"This question has no {along} to go along. Give it {needed}.")
     count = len(question.arms if along == "dose" else question.moderator_at)
     for effect, contrast in zip(estimand.effects, estimand.contrasts, strict=True):
-        which = f"[T.{question.arms[effect.arm]}]" * (question.n_compared > 1)
+        which = question.arm_suffix(effect.arm)
         name, place = effect.name.removesuffix(which), effect.arm
         if along == "moderator":
-            name, place = effect.name.removesuffix(effect.suffix) + which, effect.at or 0
+            name, place = effect.stem + which, effect.at or 0
         found.setdefault(name, np.zeros((count, len(contrast))))[place] = contrast
     return found
 

@@ -57,8 +57,8 @@ def error_correlations(record: Record) -> dict[str, Array]:
         for effect in view.having("indirect"):
             split = 0 if question.kind == "four-way" else effect.split
             arms = [0, effect.arm] if split is None else [effect.arm * split]
-            which = f"[T.{question.arms[effect.arm]}]" * (question.n_compared > 1)
-            found[effect.name.removesuffix(effect.suffix) + which] = vanishing(arms)
+            which = question.arm_suffix(effect.arm)
+            found[effect.stem + which] = vanishing(arms)
     return found
 
 

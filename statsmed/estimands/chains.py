@@ -64,6 +64,11 @@ class Effect(NamedTuple):
     arm: int = 1
     at: int | None = None
 
+    @property
+    def stem(self) -> str:
+        """The name without its `suffix`."""
+        return self.name.removesuffix(self.suffix)
+
 
 @dataclass(frozen=True)
 class Question:
@@ -103,6 +108,10 @@ class Question:
     def has_dose(self) -> bool:
         """Whether the treatment is a quantity, and not a category."""
         return self.dosing in ("doses", "shift")
+
+    def arm_suffix(self, arm: int) -> str:
+        """What a name gains where several arms are compared."""
+        return f"[T.{self.arms[arm]}]" * (self.n_compared > 1)
 
     def arm_name(self, arm: int) -> str:
         if self.dosing:

@@ -229,7 +229,7 @@ def _link_name(link: Chain, mean: str, question: Question) -> str:
 
 def _suffixes(question: Question, at: int | None, arm: int) -> tuple[str, str]:
     where = "" if at is None else f"[{question.moderator}={question.moderator_at[at]}]"
-    return where, f"[T.{question.arms[arm]}]" * (question.n_compared > 1)
+    return where, question.arm_suffix(arm)
 
 
 def _placed(chain: Chain, question: Question, at: int | None) -> Chain:

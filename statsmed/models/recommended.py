@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import numbers
 from typing import Any
 
-from statsmed._options import Seed, check_keys, generator
+from statsmed._options import Seed, check_keys, whole_seed
 from statsmed.errors import OptionError
 from statsmed.fitting.calls import keywords
 from statsmed.fitting.record import Recipe
@@ -104,7 +103,7 @@ def recommended(
     _check_question(given)
     model = MinimalWeightsMediation._read(scope, **bound(formula, data, **given, progress=progress))
     options: dict[str, Any] = {"dispersion": "hyperbolic", "tolerance": "sharp"}
-    seed = int(rng if isinstance(rng, numbers.Integral) else generator(rng).integers(2**31))
+    seed = whole_seed(rng)
     # Where blocks must add up in the outcome, no learner can be used.
     if model.labels.estimand.plain_chains:
         options |= {"outcome_learner": "auto", "refit_linear": True}

@@ -60,13 +60,14 @@ def plot(
     axes: tuple[str | None, str | None],
 ) -> Figure:
     # A series is drawn whole, even if the choice has only some of its values.
-    stems = {own.name.removesuffix(own.suffix): None for own in shown.effects}
+    stems = {own.stem: None for own in shown.effects}
     places = {own.arm if along == "moderator" else own.at for own in shown.effects}
+    known = choosing.all_effects(about.estimand).values()
     effects = [
         own
         for stem in stems
-        for own in choosing.all_effects(about.estimand).values()
-        if own.name == stem + own.suffix and (own.arm if along == "moderator" else own.at) in places
+        for own in known
+        if own.stem == stem and (own.arm if along == "moderator" else own.at) in places
     ]
     frame = effects_along(estimates, replace(shown, effects=tuple(effects)), along, alpha)
     names = list(dict.fromkeys(frame["effect"]))

@@ -58,7 +58,7 @@ def plot_diagram(
     digits: int | None,
 ) -> Figure:
     def stated(effect: Effect) -> Stated:
-        name = effect.name if effect.name in named else effect.name.removesuffix(effect.suffix)
+        name = effect.name if effect.name in named else effect.stem
         estimate, lower, upper = frame.loc[effect.name, ["estimate", "ci_lower", "ci_upper"]]
         return name, estimate, lower, upper
 
@@ -66,7 +66,7 @@ def plot_diagram(
     terms = dict(zip(question.blocks, about.blocks, strict=True))
     boxes: dict[str, list[Stated]] = {}
     for effect in shown.having("block"):
-        stem, block = effect.name.removesuffix(effect.suffix), str(effect.block)
+        stem, block = effect.stem, str(effect.block)
         # The box names its block already.
         if (label := named.get(stem, "")).startswith(own := f"Through {term_label(block, named)}"):
             named[stem] = "Indirect" + label.removeprefix(own).removeprefix(" alone")

@@ -233,7 +233,7 @@ def meanings_table(labels: Labels, names: Collection[str] | None = None) -> Tabl
     """What each effect is, once for all arms; and for all of them, what must be assumed."""
     estimand = labels.estimand
     effects = [effect for effect in estimand.effects if names is None or effect.name in names]
-    meanings = {effect.name.removesuffix(effect.suffix): effect.meaning for effect in effects}
+    meanings = {effect.stem: effect.meaning for effect in effects}
     if labels.question.has_dose:
         meanings["1, 0"] = f"with and without treatment: {compared(labels.question)}"
     elif labels.question.n_compared > 1:

@@ -137,7 +137,7 @@ def table(
     named = worded(named, words, *views)
     shown = _row_labels(rows, estimands, named)
     own_notes = table_notes(columns, numbers, shown, named, alpha, style) + failures
-    own_notes += [meanings(views, named)] * bool(words and meanings(views, named))
+    own_notes += filter(None, [meanings(views, named)] if words else [])
     if arms == "columns":
         shown = _row_labels(rows, estimands, named, lambda row: ARM.sub("", row))
     laid = list(_laid_out(numbers, estimands, rows, arms, named))

@@ -54,7 +54,7 @@ def table_notes(
 def meanings(shown: list[Estimand], named: dict[str, str]) -> str:
     """Words hide which split an effect belongs to."""
     stems = {
-        own.name.removesuffix(own.suffix): own.meaning
+        own.stem: own.meaning
         for view in shown
         for own in view.having("direct", "indirect")
         if own.split is not None

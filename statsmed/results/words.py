@@ -29,7 +29,7 @@ def worded(named: Mapping[str, str], words: bool, *shown: Estimand) -> dict[str,
     for view in shown if words else ():
         found |= _mean_words(view.question, named)
         for effect in view.effects:
-            stem, question = effect.name.removesuffix(effect.suffix), view.question
+            stem, question = effect.stem, view.question
             if not {stem, stem.partition("[")[0]} & named.keys():
                 text = _effect_words(effect, question, named) + _split_words(effect, effects)
                 found |= _placed(stem, text, effect, question, named)
@@ -37,7 +37,7 @@ def worded(named: Mapping[str, str], words: bool, *shown: Estimand) -> dict[str,
 
 
 def _effect_words(effect: Effect, question: Question, named: Mapping[str, str]) -> str:
-    code, _, level = effect.name.removesuffix(effect.suffix).partition("[")
+    code, _, level = effect.stem.partition("[")
     if effect.role == "block":
         return f"Through {term_label(str(effect.block), named)}" + " alone" * (code[:3] == "IIE")
     if effect.role == "remainder":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import numbers
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from statsmed._options import check_count, generator
+from statsmed._options import check_count, whole_seed
 from statsmed.data.frames import has_column, is_dask
 from statsmed.design import calls
 from statsmed.design.build import build_design
@@ -128,8 +127,7 @@ class Plan:
                 "tolerance='stable'."
             )
         rng, progress = options.get("rng"), options.get("progress", self.progress)
-        seed = 0 if rng is None else rng
-        seed = int(seed if isinstance(seed, numbers.Integral) else generator(rng).integers(2**31))
+        seed = whole_seed(0 if rng is None else rng)
         data, ways = self._marked(options), dealing.cluster_ways(options, self.data)
         by_default = self.fixed and options.get("cov_type") is None and not options.get("cov_kwds")
         labelled = frames.marked(self.data, [*sum((*self.fixed, *ways), ())], (), False)

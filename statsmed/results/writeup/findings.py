@@ -155,7 +155,7 @@ def _differences(study: Study) -> Iterator[str]:
         text = "Tests that an effect, as a difference, is the same in all groups gave"
         yield f"{text} {joined(tests)}." * bool(tests)
     elif question.graded and question.n_compared == 1 and len(question.moderator_at) > 1:
-        stems = {own.name.removesuffix(own.suffix): own for own in study.comparisons[0]}
+        stems = {own.stem: own for own in study.comparisons[0]}
         frame = result.moderation(study.alpha).filter(list(stems), axis=0).dropna(subset="estimate")
         digits = rounding.chosen_digits(None, frame[["ci_lower", "ci_upper"]].to_numpy())
         changes = [

@@ -50,8 +50,7 @@ def _strengths(study: Study, member: Any) -> _Strengths:
 
     bounds = attempt(bound) if study.benchmark is None else bound()
     parts = [
-        bounds
-        and bounds.summary_frame(study.alpha).drop(columns=["estimate", "ci_lower", "ci_upper"]),
+        bounds and bounds.summary_frame(study.alpha),
         attempt(lambda: pd.DataFrame(member._e_values(study.shown, study.alpha))),
         attempt(member.error_correlation),
     ]

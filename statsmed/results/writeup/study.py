@@ -163,9 +163,9 @@ class Study:
         interval = f"{f'{facts.level(self.alpha)} CI ' * level}{lower}{unit} to {upper}{unit}"
         return rounding.typeset(f"{rounding.rounded(row['estimate'], digits)}{unit} ({interval})")
 
-    def coming(self, kind: str, ahead: int = 1) -> str:
+    def coming(self, kind: str) -> str:
         """The name of the next table or figure."""
-        return f"{kind} {self.counts[kind] + ahead}"
+        return f"{kind} {self.counts[kind] + 1}"
 
     def cite(self, *works: str) -> str:
         self.cited.update(WORKS[own] for own in works)
